@@ -1,0 +1,101 @@
+"""Where the catalogue's stars appear to one camera at one time."""
+
+import time
+from dataclasses import dataclass
+from functools import lru_cache
+
+import erfa
+import numpy as np
+
+from star_tracker.catalogue.index import load_index
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.frame import is_real_date
+from star_tracker.geometry import Array, unit
+
+_J2000_UNIX_S = 946_728_000
+_DAY_S = 86_400
+# In units of the spot's σ: closer stars make one spot, and up to _PULL_WIDTHS they disturb it.
+_MERGE_WIDTHS = 3.0
+_PULL_WIDTHS = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """What moves stars from their catalogue places: the date, and the observer's velocity."""
+
+    years_since_j2000: float
+    velocity_c: Array  # relative to the solar system's barycentre; zero if the date is unknown
+
+    @classmethod
+    def at(cls, stamp_ns: int, velocity_km_s: Array | None = None) -> "Observer":
+        """`velocity_km_s` is relative to the Earth's centre, along the ICRS axes."""
+        velocity_c = np.zeros(3)
+        if velocity_km_s is not None:
+            velocity_c = np.asarray(velocity_km_s) * 1000 / erfa.CMPS
+        if is_real_date(stamp_ns):
+            days = (stamp_ns / 1e9 - _J2000_UNIX_S) / _DAY_S
+            velocity_c = velocity_c + _earth_velocity_c(round(days, 2))
+        else:
+            days = (time.time() - _J2000_UNIX_S) // _DAY_S
+        return cls(days / erfa.DJY, velocity_c)
+
+    def sees(self, catalogue: Catalogue, stars: Array) -> Array:
+        """Apparent ICRS directions of the stars with these indices."""
+        moved = (
+            catalogue.vectors_icrs[stars] + self.years_since_j2000 * catalogue.motions_rad_yr[stars]
+        )
+        return unit(moved + self.velocity_c)  # first order in v/c is good to 0.001″
+
+
+@lru_cache(maxsize=4)
+def _earth_velocity_c(days_since_j2000: float) -> Array:
+    # Aberration changes by 0.002″ in the 0.005 days of rounding, so UTC will do for TDB.
+    return erfa.ufunc.epv00(erfa.DJ00, days_since_j2000)[1]["v"] / erfa.DC
+
+
+@dataclass(frozen=True, eq=False)
+class FieldStars:
+    """The spots that a patch of sky makes, brightest first."""
+
+    stars: Array  # the catalogue index of each spot's brightest star
+    vectors_icrs: Array
+    blend_variances_rad2: Array  # how unsure close neighbours make the position
+
+
+def field_stars(
+    catalogue: Catalogue,
+    observer: Observer,
+    centre_icrs: Array,
+    radius_rad: float,
+    count: int,
+    spot_width_rad: float,
+) -> FieldStars:
+    """About the `count` brightest spots in a cone. Stars too close to resolve count as one."""
+    cos_radius = np.cos(radius_rad)
+    depth = int(2 * count / ((1 - cos_radius) / 2))  # twice the need, for the sky's poor parts
+    stars = np.flatnonzero(catalogue.vectors_icrs[:depth] @ centre_icrs > cos_radius)[:count]
+    vectors = observer.sees(catalogue, stars)
+    variances = np.zeros(len(stars))
+    if not len(stars):
+        return FieldStars(stars, vectors, variances)
+
+    neighbours = load_index(catalogue).brighter_neighbour[stars]
+    hosts = np.minimum(np.searchsorted(stars, neighbours), len(stars) - 1)
+    offsets = vectors - vectors[hosts]
+    widths = np.sqrt((offsets**2).sum(axis=1)) / spot_width_rad
+    close = (stars[hosts] == neighbours) & (neighbours < stars) & (widths < _PULL_WIDTHS)
+    fluxes = 10 ** (-0.4 * catalogue.magnitudes[stars])
+    kept = np.ones(len(stars), dtype=bool)
+    for guest in np.flatnonzero(close)[::-1]:  # faintest first, so that chains fold up
+        host = hosts[guest]
+        shift = (vectors[guest] - vectors[host]) * fluxes[guest] / (fluxes[guest] + fluxes[host])
+        if widths[guest] < _MERGE_WIDTHS:
+            vectors[host] += shift
+            fluxes[host] += fluxes[guest]
+            kept[guest] = False
+            variances[host] += shift @ shift / 4
+        else:
+            overlap = np.exp(-(widths[guest] ** 2) / 4)
+            variances[host] += shift @ shift * overlap
+            variances[guest] += offsets[guest] @ offsets[guest] * overlap
+    return FieldStars(stars[kept], vectors[kept], variances[kept])

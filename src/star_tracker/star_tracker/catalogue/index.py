@@ -1,0 +1,127 @@
+"""The pattern index: triangles of stars, filed by shape, for every field of view at once.
+
+Each star forms triangles with pairs of its nearest *brighter* stars. Bright stars are far apart
+and faint ones close together, so the brightest stars of any field, wide or narrow, form some.
+"""
+
+import logging
+import os
+import tempfile
+import zipfile
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.geometry import Array
+
+FORMAT_VERSION = 1
+SHAPE_BINS = 256
+VOXELS = 64
+_PATTERN_STARS = 2**16 - 1  # so that a corner fits in 16 bits
+# (stars down to this rank, neighbours each): bright stars get more, for fields with few stars.
+_NEIGHBOURS = ((6000, 18), (20000, 11), (_PATTERN_STARS, 8))
+_DOUBLE_STAR_RAD = 3e-4  # closer pairs are one spot to any camera we serve
+
+
+@dataclass(frozen=True, eq=False)
+class PatternIndex:
+    triangles: Array  # (t, 3) stars opposite the shortest, middle and longest side
+    shape_starts: Array  # where each shape bin begins in `triangles`; a bin is sorted by size
+    voxel_stars: Array  # all stars, by the voxel of the unit cube they lie in, brightest first
+    voxel_starts: Array
+    brighter_neighbour: Array  # for each star, the nearest that is brighter
+
+
+def cache_folder() -> Path:
+    root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("STAR_TRACKER_CACHE") or Path(root) / "star_tracker")
+
+
+@lru_cache(maxsize=2)
+def load_index(catalogue: Catalogue) -> PatternIndex:
+    """The catalogue's index from the cache, built first if it is missing or damaged."""
+    path = cache_folder() / f"triangles-{FORMAT_VERSION}-{catalogue.fingerprint}.npz"
+    try:
+        with open(path, "rb") as stream, np.load(stream) as file:  # zip checks each array's CRC
+            return PatternIndex(*(file[field.name] for field in fields(PatternIndex)))
+    except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile):
+        index = _build(catalogue.vectors_icrs)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            np.savez(Path(folder) / path.name, **vars(index))
+            os.replace(Path(folder) / path.name, path)
+    except OSError as error:
+        logging.getLogger(__name__).warning("cannot cache the pattern index: %s", error)
+    return index
+
+
+def _build(vectors: Array) -> PatternIndex:
+    from tqdm import tqdm
+
+    brighter_neighbour = np.zeros(len(vectors), dtype=np.int32)
+    brighter_neighbour[1:] = _nearest_brighter(vectors, 1, len(vectors), 1)[:, 0]
+    single = np.linalg.norm(vectors - vectors[brighter_neighbour], axis=1) > _DOUBLE_STAR_RAD
+    single[0] = True
+    stars = np.flatnonzero(single[:_PATTERN_STARS]).astype(np.uint16)
+
+    batches = []
+    with tqdm(
+        total=len(stars), desc="Indexing the catalogue", unit=" stars", leave=False, mininterval=0.5
+    ) as bar:
+        first = 2
+        while first < len(stars):
+            last = min(2 * first, first + 2000, len(stars))
+            count = next(count for rank, count in _NEIGHBOURS if first < rank)
+            batches.append(
+                _file_by_shape(vectors, stars[_triangles(vectors[stars], first, last, count)])
+            )
+            bar.update(last - first)
+            first = last
+        triangles, keys = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+        del batches
+        triangles = triangles[np.argsort(keys)]
+        keys.sort()
+    shape_starts = np.searchsorted(keys, np.arange(SHAPE_BINS**2 + 1)).astype(np.int32)
+
+    cells = np.clip((vectors + 1) / 2 * VOXELS, 0, VOXELS - 1).astype(int) @ (VOXELS**2, VOXELS, 1)
+    voxel_stars = np.argsort(cells, kind="stable").astype(np.int32)
+    voxel_starts = np.searchsorted(cells[voxel_stars], np.arange(VOXELS**3 + 1)).astype(np.int32)
+    return PatternIndex(triangles, shape_starts, voxel_stars, voxel_starts, brighter_neighbour)
+
+
+def _nearest_brighter(vectors: Array, first: int, last: int, count: int) -> Array:
+    """For stars `first` to `last`, the `count` nearest that come before; −1 where there is none."""
+    parts = []
+    while first < last:
+        end = min(2 * first, last)
+        # At least half of this tree is brighter than any star asked about.
+        asked = list(range(1, 2 * count + 17))
+        found = cKDTree(vectors[:end]).query(vectors[first:end], k=asked)[1]
+        fainter = found >= np.arange(first, end)[:, None]
+        order = np.argsort(fainter, axis=1, kind="stable")[:, :count]
+        parts.append(np.take_along_axis(np.where(fainter, -1, found), order, axis=1))
+        first = end
+    return np.concatenate(parts)
+
+
+def _triangles(vectors: Array, first: int, last: int, count: int) -> Array:
+    neighbours = _nearest_brighter(vectors, first, last, count)
+    one, other = np.triu_indices(count, 1)
+    faintest = np.repeat(np.arange(first, last), len(one))
+    corners = np.stack([faintest, neighbours[:, one].ravel(), neighbours[:, other].ravel()], axis=1)
+    return corners[(corners >= 0).all(axis=1)]
+
+
+def _file_by_shape(vectors: Array, corners: Array) -> tuple[Array, Array]:
+    """Order each triangle's corners, and give it a key: its shape bin plus a fraction for size."""
+    points = vectors[corners]
+    sides = np.linalg.norm(points[:, [1, 2, 0]] - points[:, [2, 0, 1]], axis=2)
+    corners = np.take_along_axis(corners, np.argsort(sides, axis=1), axis=1)
+    sides.sort(axis=1)
+    bins = np.minimum((sides[:, :2] / sides[:, 2:] * SHAPE_BINS).astype(int), SHAPE_BINS - 1)
+    return corners, bins @ (SHAPE_BINS, 1) + sides[:, 2] / 2.001

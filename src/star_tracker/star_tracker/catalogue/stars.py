@@ -1,0 +1,125 @@
+"""The star catalogue: the one shipped, or a user's CSV."""
+
+import csv
+import hashlib
+import io
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+
+from star_tracker.errors import InputError
+from star_tracker.files.text import read_text
+from star_tracker.geometry import ARCSEC_RAD, Array, east_and_north, from_ra_dec
+
+HIPPARCOS_FILE = Path(__file__).with_name("hipparcos.npz")
+HIPPARCOS_EPOCH_YEAR = 1991.25
+# The shipped file holds integers; each of its columns counts in these steps.
+HIPPARCOS_STEPS = {
+    "id": 1,
+    "ra_deg": 1e-6,
+    "dec_deg": 1e-6,
+    "magnitude": 0.01,
+    "pm_ra_mas_yr": 0.5,
+    "pm_dec_mas_yr": 0.5,
+    "b_v": 0.01,
+}
+_REQUIRED = ("id", "ra_deg", "dec_deg", "magnitude")
+_DEFAULTS = {"pm_ra_mas_yr": 0.0, "pm_dec_mas_yr": 0.0, "b_v": np.nan, "epoch_year": 2000.0}
+_LIMITS = {"id": (0, 2**53), "ra_deg": (-360, 360), "dec_deg": (-90, 90), "magnitude": (-30, 30)}
+_MIN_STARS = 30
+_MAX_CSV_BYTES = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Stars from the brightest down, with ICRS unit vectors at J2000 and their yearly change."""
+
+    ids: Array
+    vectors_icrs: Array
+    motions_rad_yr: Array
+    magnitudes: Array
+    b_v: Array
+
+    @staticmethod
+    @cache
+    def hipparcos() -> "Catalogue":
+        """The catalogue shipped with the package. Credit: ESA."""
+        with np.load(HIPPARCOS_FILE) as file:
+            columns = {name: file[name] * step for name, step in HIPPARCOS_STEPS.items()}
+        return _from_columns(columns | {"epoch_year": np.array([HIPPARCOS_EPOCH_YEAR])})
+
+    @staticmethod
+    def from_csv(path: str | Path) -> "Catalogue":
+        """Read a catalogue in the CSV format of docs/catalogue.md."""
+        text = read_text(path, _MAX_CSV_BYTES)
+        try:
+            return _from_columns(_parse_csv(text))
+        except (InputError, csv.Error) as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells catalogues apart, whatever rounding this machine's sines have."""
+        return hashlib.sha1(np.round(self.vectors_icrs * 1e5).astype(np.int32)).hexdigest()[:16]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+def _from_columns(columns: dict[str, Array]) -> Catalogue:
+    ra_rad, dec_rad = np.radians(columns["ra_deg"]), np.radians(columns["dec_deg"])
+    east, north = east_and_north(ra_rad, dec_rad)
+    motions = east * columns["pm_ra_mas_yr"][:, None] + north * columns["pm_dec_mas_yr"][:, None]
+    motions *= ARCSEC_RAD / 1000
+    vectors = from_ra_dec(ra_rad, dec_rad) + motions * (2000 - columns["epoch_year"])[:, None]
+    order = np.argsort(columns["magnitude"], kind="stable")
+    return Catalogue(
+        columns["id"].astype(np.int64)[order],
+        vectors[order],
+        motions[order],
+        columns["magnitude"][order],
+        columns["b_v"][order],
+    )
+
+
+def _parse_csv(text: str) -> dict[str, Array]:
+    lines = io.StringIO(text, newline=None).readlines()
+    start = next((n for n, line in enumerate(lines) if "ra_deg" in line.lower()), 0)
+    delimiter = max(",;\t|", key="".join(lines[start : start + 1]).count)
+    rows = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    header = [name.strip().lower() for name in next(rows, [])]
+    header = ["id" if name == "hip" else name for name in header]
+    if missing := [name for name in _REQUIRED if name not in header]:
+        raise InputError(f"the header lacks the columns {', '.join(missing)}")
+
+    columns: dict[str, list[float]] = {name: [] for name in (*_REQUIRED, *_DEFAULTS)}
+    for row in rows:
+        if not "".join(row).strip() or row[0].startswith("#"):
+            continue
+        line = start + rows.line_num
+        if "".join(row[len(header) :]).strip():
+            raise InputError(f"line {line} has more cells than the header")
+        cells = dict(zip(header, row, strict=False))
+        for name, values in columns.items():
+            cell = cells.get(name, "").strip().replace("−", "-")
+            values.append(_number(cell if delimiter == "," else cell.replace(",", "."), name, line))
+    if len(columns["id"]) < _MIN_STARS:
+        raise InputError(
+            f"{len(columns['id'])} stars are too few; at least {_MIN_STARS} are needed"
+        )
+    return {name: np.array(values) for name, values in columns.items()}
+
+
+def _number(cell: str, name: str, line: int) -> float:
+    if name in _DEFAULTS and cell.lower() in ("", "nan"):
+        return _DEFAULTS[name]
+    low, high = _LIMITS.get(name, (-1e5, 1e5))
+    try:
+        value = float(cell)
+    except ValueError:
+        value = np.nan
+    if not low <= value <= high:
+        raise InputError(f"line {line}: {name} is {cell!r}, not a number from {low} to {high}")
+    return value

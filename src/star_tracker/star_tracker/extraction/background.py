@@ -1,0 +1,109 @@
+"""Take away everything that is not a star: sky glow, vignetting, and row and column patterns."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from star_tracker import native
+from star_tracker.geometry import Array, median
+
+_TILE_PX = 32
+_LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles are twice the size
+_LINE_PATTERN_RATIO = 1.6  # rows that scatter this much more than noise explains are levelled
+
+
+@dataclass(frozen=True, eq=False)
+class FlatImage:
+    raw: Array  # one channel, as the kernels read it
+    residual: Array  # float32: raw less the background
+    ceiling: float  # raw values from here up are saturated
+    noise_floor: float  # rounding alone makes this much noise
+    blinded: bool
+
+
+def flatten(pixels: Array) -> FlatImage:
+    raw = to_mono(pixels)
+    height, width = raw.shape
+    scale = 2 if raw.size > _LARGE_FRAME_PIXELS else 1
+    levels, sigmas = tile_statistics(raw, _TILE_PX * scale, row_step=2 * scale)
+    top = float(raw.max())
+    noise_floor = _count_step(raw, top) / math.sqrt(12)
+    noise = max(median(sigmas), noise_floor)
+
+    residual = np.empty(raw.shape, np.float32)
+    row_sums, column_sums = np.empty(height, np.float32), np.zeros(width, np.float32)
+    lines = _stretch(_without_outliers(levels), width)
+    native.call(
+        "subtract_levels", raw, raw.itemsize, width, height, lines, len(lines), 3.0 * noise,
+        residual, row_sums, column_sums,
+    )  # fmt: skip
+    for offsets, length in ((row_sums[:, None] / width, width), (column_sums / height, height)):
+        scatter = 1.483 * median(np.abs(offsets - median(offsets)))
+        if scatter > _LINE_PATTERN_RATIO * noise / math.sqrt(length):
+            residual -= offsets - median(offsets)
+
+    # Whatever the bit depth, the top value is the clipping level or one pixel we can spare.
+    ceiling = top - 0.02 * (top - float(levels.min()))
+    blinded = top > 0 and bool((levels >= ceiling).mean() > 0.5)
+    return FlatImage(raw, residual, ceiling, noise_floor, blinded)
+
+
+def to_mono(pixels: Array) -> Array:
+    """A contiguous uint8, uint16 or finite float32 image; mono integers are not copied."""
+    if pixels.dtype.kind == "u" and pixels.itemsize <= 2:
+        pixels = np.ascontiguousarray(pixels, dtype=pixels.dtype.newbyteorder("="))
+        if pixels.ndim == 2:
+            return pixels
+        total = np.uint16 if pixels.itemsize == 1 else np.float32
+        return pixels[..., 0].astype(total) + pixels[..., 1] + pixels[..., 2]
+    with np.errstate(over="ignore", invalid="ignore"):
+        mono = np.array(pixels if pixels.ndim == 2 else pixels.mean(axis=2), np.float32, order="C")
+    finite = np.isfinite(mono)
+    if not finite.all():
+        mono[~finite] = np.median(mono[finite][::17]) if finite.any() else 0
+    # Physical units can be so large or small that their squares leave float32's range.
+    largest = max(float(mono.max()), -float(mono.min()))
+    if largest and not 1e-3 < largest < 1e8:
+        mono /= largest
+    return mono
+
+
+def tile_statistics(image: Array, tile_px: int, row_step: int) -> tuple[Array, Array]:
+    """The mean and the standard deviation of each tile, with stars clipped out."""
+    height, width = image.shape
+    rows, columns = max(round(height / tile_px), 1), max(round(width / tile_px), 1)
+    means, sigmas = np.zeros((2, rows, columns), np.float32)
+    native.call(
+        "tile_statistics", image, image.itemsize, width, height, columns, rows, row_step,
+        means, sigmas,
+    )  # fmt: skip
+    return means, sigmas
+
+
+def _count_step(raw: Array, top: float) -> float:
+    """The step between pixel values, which is not 1 when 12 bits are stored in 16."""
+    steps = np.diff(np.sort(raw.ravel()[:: raw.size // 500 + 1].astype(float)))
+    steps = steps[steps > 0]
+    if len(steps) > 1:
+        return float(steps.min())
+    return 1.0 if raw.dtype.kind == "u" else (abs(top) or 1.0) * 1e-5
+
+
+def _without_outliers(levels: Array) -> Array:
+    """A 3×3 median, so that a tile filled by a bright star does not dig a hole around it."""
+    if min(levels.shape) < 3:
+        return levels
+    padded = cv2.copyMakeBorder(levels, 1, 1, 1, 1, cv2.BORDER_REPLICATE)
+    padded = 2 * padded - cv2.copyMakeBorder(levels, 1, 1, 1, 1, cv2.BORDER_REFLECT_101)
+    return cv2.medianBlur(padded, 3)[1:-1, 1:-1]
+
+
+def _stretch(levels: Array, width: int) -> Array:
+    """Interpolate each row of tiles to every column, carrying the slope on to the edges."""
+    columns = levels.shape[1]
+    places = (np.arange(width, dtype=np.float32) + 0.5) * (columns / width) - 0.5
+    left = np.clip(places.astype(int), 0, max(columns - 2, 0))
+    start, end = levels.take(left, axis=1), levels.take(left + (columns > 1), axis=1)
+    return start + (end - start) * (places - left).astype(np.float32)

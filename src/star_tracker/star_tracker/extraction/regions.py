@@ -1,0 +1,61 @@
+"""Find candidate stars: a matched filter, then the connected region around each peak."""
+
+import math
+
+import cv2
+import numpy as np
+
+from star_tracker import native
+from star_tracker.extraction.background import FlatImage, tile_statistics
+from star_tracker.geometry import Array, median
+
+# Mirrors Region in native/regions.c.
+REGION = np.dtype(
+    [
+        (name, float)
+        for name in "x y xx xy yy area height noise sum top_pixel beside_top".split()  # noqa: SIM905
+    ]
+)
+HALF_HEIGHT_AREA = 2 * math.pi * math.log(2)  # of a Gaussian, in units of σ²
+_CAPACITY = 200_000
+
+
+class FilteredImage:
+    """The image under a Gaussian filter, and its noise.
+
+    Noise is measured after filtering, so that it is right where neighbouring pixels are
+    correlated, as in a JPEG or a resampled stack.
+    """
+
+    def __init__(self, image: FlatImage, width_px: float) -> None:
+        self.image, self.width_px = image, width_px
+        kernel = cv2.getGaussianKernel(2 * math.ceil(2 * width_px) + 1, width_px, cv2.CV_32F)
+        self.pixels = cv2.sepFilter2D(
+            image.residual, -1, kernel, kernel, borderType=cv2.BORDER_CONSTANT
+        )
+        self.noise_gain = float((kernel**2).sum())  # what the filter does to white noise
+        step = math.ceil(width_px)
+        noise = tile_statistics(self.pixels, 64 * min(step, 3), row_step=4 * step)[1]
+        typical = median(noise)
+        noise[np.abs(noise - typical) < 0.15 * typical] = typical  # a tile's own scatter
+        self.noise_tiles = np.maximum(noise, np.float32(image.noise_floor * self.noise_gain))
+
+    def regions(self, threshold_snr: float) -> Array:
+        """REGION records, the brightest first, whose `noise` is that of one unfiltered pixel."""
+        height, width = self.pixels.shape
+        rows, columns = self.noise_tiles.shape
+        regions = np.empty(min(self.pixels.size // 100 + 10, _CAPACITY), REGION)
+        count = native.call(
+            "find_regions", self.pixels, self.image.residual, width, height, self.noise_tiles,
+            columns, rows, float(threshold_snr), regions, len(regions),
+        )  # fmt: skip
+        regions = regions[np.argsort(-regions["sum"][:count], kind="stable")]
+        regions["noise"] /= self.noise_gain
+        return regions
+
+
+def too_sharp(regions: Array, spot_width_px: float) -> Array:
+    """Hot pixels and particle hits: far less light beside the top pixel than optics would put."""
+    expected = math.exp(-0.5 / spot_width_px**2)
+    top = regions["top_pixel"]
+    return (top > 5 * regions["noise"]) & (regions["beside_top"] < 0.4 * expected * top)

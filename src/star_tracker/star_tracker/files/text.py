@@ -1,0 +1,26 @@
+"""Text files, however an editor or a spreadsheet saved them."""
+
+import codecs
+from pathlib import Path
+
+from star_tracker.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: str | Path, max_bytes: int) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: over the limit of {max_bytes / 1e6:g} MB")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    # Only ASCII carries meaning in our formats, so a legacy code page can do no harm.
+    return data.decode(encoding, errors="replace").replace("\xa0", " ").rstrip("\x1a")

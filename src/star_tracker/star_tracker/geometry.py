@@ -1,0 +1,91 @@
+"""Small rotation and projection helpers, on plain arrays because they run many times a frame."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+ARCSEC_RAD = np.pi / (180 * 3600)
+
+
+def unit(vectors: Array) -> Array:
+    return vectors / np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
+
+
+def rotation_matrix(rotation_vector_rad: Array) -> Array:
+    return cv2.Rodrigues(np.asarray(rotation_vector_rad, dtype=float))[0]
+
+
+def rotate(vectors: Array, rotation_vectors_rad: Array) -> Array:
+    """Turn each vector by its own rotation vector (Rodrigues); the two broadcast."""
+    angle = np.sqrt((rotation_vectors_rad**2).sum(axis=-1, keepdims=True))
+    across = np.cross(rotation_vectors_rad, vectors)
+    inward = np.cross(rotation_vectors_rad, across)
+    return vectors + np.sinc(angle / np.pi) * across + np.sinc(angle / np.pi / 2) ** 2 / 2 * inward
+
+
+def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:
+    """The orthogonal matrix that best takes `from_vectors` onto `to_vectors`.
+
+    It is a reflection (determinant −1) if the two sets are mirror images.
+    """
+    left, _, right = np.linalg.svd(to_vectors.T @ from_vectors)
+    return left @ right
+
+
+def to_plane(rays: Array) -> Array:
+    """Where optical-frame rays cross the plane z = 1."""
+    return rays[..., :2] / rays[..., 2:]
+
+
+def from_plane(points: Array) -> Array:
+    """The unit rays through points of the plane z = 1."""
+    rays = np.ones((*points.shape[:-1], 3))
+    rays[..., :2] = points
+    return unit(rays)
+
+
+def plane_flow(points: Array) -> Array:
+    """How stars at `points` of the plane z = 1 move per radian that the camera turns: (n, 2, 3)."""
+    x, y = points.T
+    flow = np.empty((len(points), 2, 3))
+    flow[:, 0, 0], flow[:, 0, 1], flow[:, 0, 2] = x * y, -1 - x * x, y
+    flow[:, 1, 0], flow[:, 1, 1], flow[:, 1, 2] = 1 + y * y, -x * y, -x
+    return flow
+
+
+def principal_axes(covariances: Array) -> tuple[Array, Array]:
+    """Split (n, 2, 2) covariances into variances (n, 2) along unit axes (n, 2, 2), one a row."""
+    xx, xy, yy = covariances[:, 0, 0], covariances[:, 0, 1], covariances[:, 1, 1]
+    angle = 0.5 * np.arctan2(2 * xy, xx - yy)
+    spread = np.hypot((xx - yy) / 2, xy)
+    variances = ((xx + yy) / 2)[:, None] + spread[:, None] * (1, -1)
+    axes = np.empty_like(covariances)
+    axes[:, 0, 0] = axes[:, 1, 1] = np.cos(angle)
+    axes[:, 0, 1] = np.sin(angle)
+    axes[:, 1, 0] = -axes[:, 0, 1]
+    return variances, axes
+
+
+def median(values: Array) -> float:
+    """np.median of a small array, without its overhead."""
+    ordered = np.sort(values, axis=None)
+    return float(ordered[(ordered.size - 1) // 2] + ordered[ordered.size // 2]) / 2
+
+
+def from_ra_dec(ra_rad: Array, dec_rad: Array) -> Array:
+    cos_dec = np.cos(dec_rad)
+    return np.stack([cos_dec * np.cos(ra_rad), cos_dec * np.sin(ra_rad), np.sin(dec_rad)], axis=-1)
+
+
+def to_ra_dec(vectors: Array) -> tuple[Array, Array]:
+    x, y, z = vectors.T
+    return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
+
+
+def east_and_north(ra_rad: Array, dec_rad: Array) -> tuple[Array, Array]:
+    """Unit vectors towards growing right ascension and declination."""
+    return from_ra_dec(ra_rad + np.pi / 2, 0 * dec_rad), from_ra_dec(ra_rad, dec_rad + np.pi / 2)

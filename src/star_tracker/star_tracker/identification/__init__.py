@@ -1,0 +1,1 @@
+"""From star positions to a verified attitude."""

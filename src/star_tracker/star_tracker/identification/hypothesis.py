@@ -1,0 +1,62 @@
+"""What a search hands to verification: a guess at the attitude and the lens."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from star_tracker.camera import Camera, to_plane_with_jacobian
+from star_tracker.geometry import Array, best_rotation, from_plane
+from star_tracker.identification.lens import TERMS
+from star_tracker.results import Centroids
+
+
+class Detections:
+    """A frame's centroids on the plane z = 1 of one camera, the brightest first."""
+
+    def __init__(self, centroids: Centroids, camera: Camera) -> None:
+        self.centroids, self.camera = centroids, camera
+        self.points, jacobians = to_plane_with_jacobian(camera, centroids.positions_px)
+        self.covariances = jacobians @ centroids.covariances_px2 @ jacobians.transpose(0, 2, 1)
+        self.pixel = 1 / camera.fx  # the size of one, on the plane
+
+    @cached_property
+    def half_size(self) -> Array:
+        corner = self.camera.unproject(np.array([[-0.5, -0.5]]))[0]
+        return np.abs(corner[:2] / corner[2])
+
+    def rays(self, scale: float = 1.0) -> Array:
+        """Unit rays, were the focal length `scale` times shorter."""
+        return from_plane(self.points * scale)
+
+    def error_bounds_rad(self) -> Array:
+        """How far each ray may be off: 3σ, and half a pixel for what no model holds."""
+        variances = self.covariances[:, 0, 0] + self.covariances[:, 1, 1]
+        return np.sqrt(6 * variances + (0.5 * self.pixel) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    detections: Detections
+    icrs_from_camera: Array
+    mirrored: bool
+    lens_terms: Array
+    lens_slack: float  # 0 trusts the lens as it is
+    seeds: tuple[Array, Array]  # detections, and the catalogue stars that they are taken for
+    attitude_sigma_rad: float = np.inf  # finite for a prediction from the last frame
+
+
+def hypothesis_from_pairs(
+    detections: Detections,
+    seeds: tuple[Array, Array],
+    vectors_icrs: Array,
+    scale: float,
+    lens_slack: float,
+) -> Hypothesis:
+    """The attitude that puts three or more detections on their stars, mirrored if need be."""
+    matrix = best_rotation(vectors_icrs[seeds[1]], from_plane(detections.points[seeds[0]] * scale))
+    mirrored = bool(np.linalg.det(matrix) < 0)
+    terms = np.zeros(len(TERMS))
+    terms[0] = scale - 1
+    flip = (-1 if mirrored else 1, 1, 1)
+    return Hypothesis(detections, matrix * flip, mirrored, terms, lens_slack, seeds)

@@ -1,0 +1,196 @@
+"""Grow a hypothesis into a match of the whole field, fitting attitude and lens on the way."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from star_tracker import least_squares, native
+from star_tracker.catalogue.apparent import FieldStars, Observer, field_stars
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.geometry import Array, plane_flow, principal_axes, rotation_matrix, to_plane
+from star_tracker.identification import lens
+from star_tracker.identification.hypothesis import Hypothesis
+from star_tracker.least_squares import Equations, Estimate
+
+_GATE_CHI2 = 16.0
+_GROWTH_FLOOR_PX = 0.35  # real lenses leave this much, and it must not stop the match spreading
+_CHANCE_PER_GATE = 0.15  # a gate admits only stars so bright that this few fall in it by chance
+_MIN_PAIRS = 3
+_SIMPLER_MODEL_BONUS = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """The fitted attitude and lens, and the pairs that support them."""
+
+    hypothesis: Hypothesis  # with its attitude and lens terms as fitted
+    estimate: Estimate
+    detections: Array
+    stars: Array  # catalogue indices
+    ranks: Array  # each star's place by brightness among those in the field
+    residuals: Array  # these two along each detection's principal axes, on the plane z = 1
+    variances: Array
+    lens_precisions: Array  # of the prior on each free lens term
+
+
+class Matcher:
+    """The state of one hypothesis while it is refined."""
+
+    def __init__(self, hypothesis: Hypothesis, catalogue: Catalogue, observer: Observer) -> None:
+        self._hypothesis = hypothesis
+        detections = hypothesis.detections
+        self._rotation, self._terms = hypothesis.icrs_from_camera, hypothesis.lens_terms
+        flip = np.array([-1 if hypothesis.mirrored else 1, 1])
+        scale = 1 + self._terms[0]
+        self._pixel = detections.pixel * scale
+        self._points = detections.points * flip
+        self._covariances = detections.covariances * (np.outer(flip, flip) * scale**2)
+        self._variances, self._axes = principal_axes(self._covariances)
+        self._basis = lens.basis(self._points)
+
+        self._radius = math.hypot(*detections.half_size)
+        self._area = 4 * detections.half_size.prod() * scale**2
+        margin = 1.05 + 8 * hypothesis.lens_slack
+        cone_radius = self._radius * scale * margin + min(3 * hypothesis.attitude_sigma_rad, 0.1)
+        count = round((2 * len(self._points) + 20) * math.pi * cone_radius**2 / self._area)
+        self._field: FieldStars = field_stars(
+            catalogue, observer, self._rotation[:, 2], math.atan(cone_radius), count,
+            detections.centroids.spot_width_px * self._pixel,
+        )  # fmt: skip
+        self._stars_per_area = max(len(self._field.stars), 1) / (math.pi * cone_radius**2)
+
+    def run(self) -> Match | None:
+        if len(self._field.stars) < _MIN_PAIRS:
+            return None
+        hypothesis = self._hypothesis
+        seen, stars = hypothesis.seeds
+        spots = np.minimum(np.searchsorted(self._field.stars, stars), len(self._field.stars) - 1)
+        in_field = self._field.stars[spots] == stars
+        pairs = seen[in_field], spots[in_field]
+        if len(pairs[0]) < 2 and math.isinf(hypothesis.attitude_sigma_rad):
+            return None
+
+        slack = hypothesis.lens_slack
+        pairs = self._grow(pairs, slack)
+        if len(pairs[0]) < _MIN_PAIRS:
+            return None
+        if not slack:
+            estimate = least_squares.solve_robustly(self._equations(pairs, 0, 0), self._pixel)
+            if not self._lens_is_off(pairs, estimate):
+                return self._finish(pairs, estimate, 0)
+        slack = max(slack, 0.01)
+        pairs = self._grow(pairs, slack)
+        if len(pairs[0]) < _MIN_PAIRS:
+            return None
+        return self._finish(pairs, self._simplest_lens(pairs, slack), slack)
+
+    def _grow(self, pairs: tuple[Array, Array], slack: float) -> tuple[Array, Array]:
+        """Fit the pairs, pair every detection whose star is now unambiguous, and repeat."""
+        free = len(lens.TERMS) if slack else 0
+        floor_variance = (_GROWTH_FLOOR_PX * self._pixel) ** 2
+        covariance = np.diag([min(self._hypothesis.attitude_sigma_rad, 1) ** 2] * 3 + [1e-8] * free)
+        for _ in range(10):
+            if len(pairs[0]):
+                equations = self._equations(pairs, free, slack)
+                if slack and len(pairs[0]) > 8:
+                    estimate = least_squares.solve_robustly(equations, self._pixel)
+                    floor_variance = max(floor_variance, estimate.floor_variance)
+                    weights = estimate.inliers[:, None] / (equations.variances + floor_variance)
+                else:
+                    weights = 1 / (equations.variances + floor_variance)
+                step, covariance, _ = least_squares.solve(equations, weights)
+                self._apply(step)
+            previous, pairs = pairs, self._pair_up(covariance, floor_variance)
+            if len(pairs[0]) < 2 or np.array_equal(previous, pairs):
+                break
+        return pairs
+
+    def _design(self, points: Array, basis: Array, free: int) -> Array:
+        return np.concatenate([plane_flow(points), -basis[:, :, :free]], axis=2)
+
+    def _equations(self, pairs: tuple[Array, Array], free: int, slack: float) -> Equations:
+        """The fit with the first `free` lens terms free and the others zero."""
+        seen, spots = pairs
+        basis, axes = self._basis[seen], self._axes[seen]
+        predicted = to_plane(self._field.vectors_icrs[spots] @ self._rotation)
+        errors = self._points[seen] + basis[:, :, :free] @ self._terms[:free] - predicted
+        prior_errors, precisions = np.zeros((2, 3 + free))
+        precisions[:3] = 1.0  # a radian: too weak to bias, enough to keep the matrix regular
+        if free:
+            precisions[3:] = lens.prior_sigmas(self._radius, slack)[:free] ** -2
+            prior_errors[3:] = -self._terms[:free]
+        return Equations(
+            (axes @ errors[:, :, None])[:, :, 0],
+            axes @ self._design(predicted, basis, free),
+            self._variances[seen] + self._field.blend_variances_rad2[spots, None],
+            prior_errors,
+            precisions,
+        )
+
+    def _apply(self, step: Array) -> None:
+        self._rotation = self._rotation @ rotation_matrix(step[:3])
+        terms = np.zeros(len(lens.TERMS))
+        terms[: len(step) - 3] = self._terms[: len(step) - 3] + step[3:]
+        self._terms = terms
+
+    def _pair_up(self, covariance: Array, floor_variance: float) -> tuple[Array, Array]:
+        """Each detection's nearest star within its gate, with no star used twice."""
+        points = self._points + self._basis @ self._terms
+        design = self._design(points, self._basis, len(covariance) - 3)
+        gates = design @ covariance @ design.transpose(0, 2, 1) + self._covariances
+        gates += floor_variance * np.eye(2)
+        determinants = gates[:, 0, 0] * gates[:, 1, 1] - gates[:, 0, 1] ** 2
+        precisions = gates[:, ::-1, ::-1] * ((1, -1), (-1, 1)) / determinants[:, None, None]
+        chance = self._stars_per_area * math.pi * _GATE_CHI2 * np.sqrt(np.abs(determinants))
+        depths = len(self._field.stars) * np.minimum(_CHANCE_PER_GATE / chance, 1)
+
+        spots, chi2 = np.empty(len(points), np.int64), np.empty(len(points))
+        predicted = to_plane(self._field.vectors_icrs @ self._rotation)
+        native.call(
+            "nearest_stars", points, precisions, depths.astype(np.int64), len(points), predicted,
+            spots, chi2,
+        )  # fmt: skip
+        seen = np.argsort(chi2)[: np.count_nonzero(chi2 < _GATE_CHI2)]
+        seen = np.sort(seen[np.unique(spots[seen], return_index=True)[1]])
+        return seen, spots[seen]
+
+    def _lens_is_off(self, pairs: tuple[Array, Array], rigid: Estimate) -> bool:
+        """Whether freeing the lens would fit these stars far better than chance allows."""
+        if rigid.floor_variance > (0.1 * self._pixel) ** 2 or rigid.inliers.mean() < 0.7:
+            return True
+        equations = self._equations(pairs, len(lens.TERMS), 0.01)
+        weights = rigid.inliers[:, None] / equations.variances
+        residuals = least_squares.solve(equations, weights)[2]
+        return bool((weights * (rigid.residuals**2 - residuals**2)).sum() > 20)
+
+    def _simplest_lens(self, pairs: tuple[Array, Array], slack: float) -> Estimate:
+        """The fit with only those lens terms that the stars give evidence for."""
+        smallest = 0 if self._hypothesis.detections.camera.calibrated else 2
+        estimates = [
+            least_squares.solve_robustly(self._equations(pairs, free, slack), self._pixel)
+            for free in lens.MODEL_SIZES
+            if free >= smallest
+        ]
+        costs = [estimate.cost for estimate in estimates]
+        if not smallest:
+            costs[0] -= _SIMPLER_MODEL_BONUS
+        return estimates[int(np.argmin(costs))]
+
+    def _finish(self, pairs: tuple[Array, Array], estimate: Estimate, slack: float) -> Match:
+        self._apply(estimate.step)
+        seen, spots = (side[estimate.inliers] for side in pairs)
+        predicted = to_plane(self._field.vectors_icrs @ self._rotation)
+        half_size = self._hypothesis.detections.half_size * (1 + self._terms[0])
+        ranks = np.cumsum((np.abs(predicted) < half_size).all(axis=1))
+        variances = self._variances[seen] + self._field.blend_variances_rad2[spots, None]
+        return Match(
+            replace(self._hypothesis, icrs_from_camera=self._rotation, lens_terms=self._terms),
+            estimate,
+            seen,
+            self._field.stars[spots],
+            ranks[spots],
+            estimate.residuals[estimate.inliers],
+            variances + estimate.floor_variance,
+            lens.prior_sigmas(self._radius, slack)[: len(estimate.step) - 3] ** -2,
+        )

@@ -1,0 +1,106 @@
+"""Lost in space: look triangles up by shape, so that neither scale nor handedness need be known."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from star_tracker import native
+from star_tracker.camera import ROUGH_FOCAL_TOLERANCE, Camera
+from star_tracker.catalogue.index import load_index
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.geometry import Array
+from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
+from star_tracker.results import Centroids
+
+SEARCHED_FOV_DEG = (5.0, 90.0)
+# Mirrors Hit in native/search.c.
+_HIT = np.dtype(
+    [("score", float), ("scale", float), ("candidates", float), ("seeds", np.int32, (2, 3))]
+)
+# Each lens is tried on the brightest detections before any is tried on fainter ones.
+_DEPTHS = (2, 5, 8, 12, 17, 24, 34, 48, 70)
+# The sky may hold this many times more stars, down to a detection's brightness, than an even
+# spread would suggest: fields near the galactic poles are poor, and clouds hide stars.
+_DEPTH_MARGIN = 6
+_SLACKS = (0.003, 0.02)
+
+
+@dataclass
+class _Attempt:
+    """A search of the sky through one assumed lens."""
+
+    centroids: Centroids
+    camera: Camera
+    scale_tolerance: float
+    slack: float
+    budget: float  # index entries still to be scored; bounds the time spent on a hopeless frame
+    delay: int = 0  # depths that likelier lenses go through first
+
+    @cached_property
+    def detections(self) -> Detections:
+        return Detections(self.centroids, self.camera)
+
+    def search(self, catalogue: Catalogue, first: int, last: int) -> Hypothesis | None:
+        index, detections = load_index(catalogue), self.detections
+        sky_share = math.asin(np.sin(np.arctan(detections.half_size)).prod()) / math.pi
+        hits: Array = np.zeros(1, _HIT)
+        native.call(
+            "search_triangles", catalogue.vectors_icrs, len(catalogue), index.triangles,
+            index.shape_starts, index.voxel_stars, index.voxel_starts, detections.rays(),
+            detections.error_bounds_rad(), len(self.centroids), first, last, self.scale_tolerance,
+            self.slack, _DEPTH_MARGIN / sky_share, self.budget, hits,
+        )  # fmt: skip
+        hit = hits[0]
+        self.budget -= hit["candidates"]
+        if hit["score"] <= math.log(hit["candidates"] + 1):  # chance does that well
+            return None
+        seeds = hit["seeds"][0], hit["seeds"][1]
+        return hypothesis_from_pairs(
+            detections, seeds, catalogue.vectors_icrs, hit["scale"], self.slack
+        )
+
+
+def search(centroids: Centroids, catalogue: Catalogue) -> Iterator[Hypothesis]:
+    """Hypotheses worth verifying, the cheapest to find first."""
+    attempts = _attempts(centroids)
+    depths = [(first, last) for first, last in pairwise(_DEPTHS) if first < len(centroids)]
+    turns = [(step + attempt.delay, attempt, depth)
+             for step, depth in enumerate(depths) for attempt in attempts]  # fmt: skip
+    for _, attempt, depth in sorted(turns, key=lambda turn: turn[0]):
+        if attempt.budget > 0 and (hypothesis := attempt.search(catalogue, *depth)):
+            yield hypothesis
+
+
+def _attempts(centroids: Centroids) -> list[_Attempt]:
+    camera = centroids.camera
+    tight, loose = _SLACKS
+    if camera.calibrated:
+        return [
+            _Attempt(centroids, camera, 0.0, 0.0, 5e4),
+            _Attempt(centroids, camera, 0.06, tight, 4e4, delay=3),
+            _Attempt(centroids, camera, 0.06, loose, 6e4, delay=4),
+        ]
+    cameras, tolerance, budget = [camera], camera.focal_tolerance, 2e6
+    if math.isinf(tolerance):
+        cameras, tolerance, budget = _ladder(camera), ROUGH_FOCAL_TOLERANCE, 4e5
+    attempts = []
+    for lens in cameras:
+        attempts.append(_Attempt(centroids, lens, tolerance, tight, budget))
+        attempts.append(_Attempt(centroids, lens, tolerance, loose, budget, delay=2))
+        # One field of an interlaced camera has pixels twice as tall as they are wide.
+        field = replace(lens, fy=lens.fy / 2)
+        if camera.height < 0.6 * camera.width:
+            attempts.append(_Attempt(centroids, field, tolerance, loose, budget, delay=3))
+    return attempts
+
+
+def _ladder(camera: Camera) -> list[Camera]:
+    """Lenses whose tolerances together cover every field of view that is searched for."""
+    narrow, wide = np.tan(np.radians(SEARCHED_FOV_DEG) / 2)
+    count = math.ceil(math.log(wide / narrow) / math.log(1 + 1.8 * ROUGH_FOCAL_TOLERANCE)) + 1
+    fovs_deg = 2 * np.degrees(np.arctan(np.geomspace(wide, narrow, count)))
+    return [Camera.from_fov(camera.width, camera.height, fov_deg) for fov_deg in fovs_deg]

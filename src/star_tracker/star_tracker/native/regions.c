@@ -1,0 +1,94 @@
+/* Connected regions around the peaks of a filtered image. */
+#include <math.h>
+#include <stdlib.h>
+
+#include "pixels.h"
+
+#define MAX_AREA 6000 /* anything larger is the Moon, a limb or a cloud */
+
+/* Mirrors REGION in extraction/regions.py. */
+typedef struct {
+    double x, y, xx, xy, yy; /* centre and second moments */
+    double area, height, noise, sum;
+    double top_pixel, beside_top; /* the brightest unfiltered pixel, and its 4 neighbours' mean */
+} Region;
+
+/* Collect in `queue` the pixels connected to `peak` that are above half its height. Returns their
+ * number, or 0 if the region is too large or belongs to a higher peak. */
+static int flood(const float *filtered, int width, int height, int peak, uint8_t *seen,
+                 int *queue) {
+    float top = filtered[peak];
+    int count = 1, good = 1;
+    seen[queue[0] = peak] = 1;
+    for (int next = 0; next < count && good; next++) {
+        int x = queue[next] % width, y = queue[next] / width;
+        for (int v = MAX(y - 1, 0); v <= MIN(y + 1, height - 1); v++)
+            for (int u = MAX(x - 1, 0); u <= MIN(x + 1, width - 1); u++) {
+                int at = v * width + u;
+                if (seen[at] || filtered[at] < top / 2) continue;
+                if (filtered[at] > top || (filtered[at] == top && at < peak) || count == MAX_AREA)
+                    good = 0;
+                else
+                    seen[queue[count++] = at] = 1;
+            }
+    }
+    for (int i = 0; i < count; i++) seen[queue[i]] = 0;
+    return good ? count : 0;
+}
+
+static Region describe(const float *filtered, const float *residual, int width, int height,
+                       const int *pixels, int count) {
+    int peak = pixels[0], top = peak;
+    double sum = 0, x = 0, y = 0, xx = 0, xy = 0, yy = 0;
+    for (int i = 0; i < count; i++) {
+        int at = pixels[i];
+        double dx = at % width - peak % width, dy = at / width - peak / width, value = filtered[at];
+        sum += value, x += value * dx, y += value * dy;
+        xx += value * dx * dx, xy += value * dx * dy, yy += value * dy * dy;
+        if (residual[at] > residual[top]) top = at;
+    }
+    x /= sum, y /= sum;
+    int u = top % width, v = top / width;
+    double beside = residual[top + (u ? -1 : 1)] + residual[top + (u < width - 1 ? 1 : -1)] +
+                    residual[top + (v ? -width : width)] +
+                    residual[top + (v < height - 1 ? width : -width)];
+    return (Region){.x = x + peak % width, .y = y + peak / width,
+                    .xx = xx / sum - x * x, .xy = xy / sum - x * y, .yy = yy / sum - y * y,
+                    .area = count, .height = filtered[peak], .sum = sum,
+                    .top_pixel = residual[top], .beside_top = beside / 4};
+}
+
+static inline int is_peak(const float *at, int width) {
+    return *at > at[-1] && *at >= at[1] && *at > at[-width] && *at >= at[width] &&
+           *at > at[-width - 1] && *at > at[-width + 1] && *at >= at[width - 1] &&
+           *at >= at[width + 1];
+}
+
+/* Find up to `capacity` regions whose peak is `threshold` times the noise of its tile, (rows,
+ * columns). Returns their number. */
+WIDE_VECTORS int find_regions(const float *filtered, const float *residual, int width, int height,
+                              const float *noise, int columns, int rows, double threshold,
+                              Region *regions, int capacity) {
+    uint8_t *seen = calloc((size_t)width * height, 1);
+    int queue[MAX_AREA], found = 0;
+    if (!seen) return 0;
+    for (int y = 1; y < height - 1; y++) {
+        const float *line = filtered + (size_t)y * width;
+        const float *line_noise = noise + (int64_t)y * rows / height * columns;
+        for (int column = 0, left = 1, right; column < columns; column++, left = right) {
+            right = MIN((int)((column + 1) * ((double)width / columns) + 0.5), width - 1);
+            float limit = threshold * line_noise[column];
+            int above = 0;
+            for (int x = left; x < right; x++) above |= line[x] > limit;
+            for (int x = left; above && x < right && found < capacity; x++) {
+                if (line[x] <= limit || !is_peak(line + x, width)) continue;
+                int area = flood(filtered, width, height, y * width + x, seen, queue);
+                if (!area) continue;
+                regions[found] = describe(filtered, residual, width, height, queue, area);
+                regions[found++].noise = line_noise[column];
+            }
+        }
+    }
+    free(seen);
+    return found;
+}

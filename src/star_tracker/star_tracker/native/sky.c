@@ -1,0 +1,73 @@
+/* The background: its level and noise by tile, and the image with it taken away. */
+#include <math.h>
+#include <stdlib.h>
+
+#include "pixels.h"
+
+#define MAX_TILE_SAMPLES 16384
+
+/* Mean and standard deviation of the values, with outliers clipped at 3σ until none is left. */
+static inline void clipped_statistics(const float *values, int count, float *mean, float *sigma) {
+    float centre = values[count / 2], limit = INFINITY, last_kept = -1;
+    for (int round = 0; round < 8; round++) {
+        float kept = 0, sum = 0, squares = 0;
+#pragma omp simd reduction(+ : kept, sum, squares)
+        for (int i = 0; i < count; i++) {
+            float offset = values[i] - centre, inside = fabsf(offset) <= limit ? 1.f : 0.f;
+            kept += inside;
+            sum += inside * offset;
+            squares += inside * offset * offset;
+        }
+        if (kept == 0) break;
+        float shift = sum / kept, spread = sqrtf(MAX(squares / kept - shift * shift, 0));
+        *mean = centre += shift;
+        *sigma = spread * (round ? 1.0136f : 1); /* what clipping takes from a Gaussian */
+        if (round && fabsf(last_kept - kept) < 0.01f * count && 3 * *sigma > 0.9f * limit) break;
+        limit = 3 * *sigma;
+        last_kept = kept;
+    }
+}
+
+/* Fill `means` and `sigmas`, (rows, columns) each, from every `row_step`th row of equal tiles. */
+WIDE_VECTORS int tile_statistics(const void *image, int depth, int width, int height, int columns,
+                                 int rows, int row_step, float *means, float *sigmas) {
+    float values[MAX_TILE_SAMPLES];
+    for (int row = 0; row < rows; row++)
+        for (int column = 0; column < columns; column++) {
+            int left = (int64_t)column * width / columns, top = (int64_t)row * height / rows;
+            int span = (int64_t)(column + 1) * width / columns - left;
+            int bottom = (int64_t)(row + 1) * height / rows, count = 0;
+            for (int y = top + row_step / 2; y < bottom && count + span <= MAX_TILE_SAMPLES;
+                 y += row_step, count += span)
+                read_pixels(image, depth, (size_t)y * width + left, span, values + count);
+            clipped_statistics(values, count, means++, sigmas++);
+        }
+    return 0;
+}
+
+/* Write image − level to `residual`. `levels` is (rows, width): one line through each row of tile
+ * centres. Also sum the residual, clipped to ±`limit`, along each row and each column. */
+WIDE_VECTORS int subtract_levels(const void *image, int depth, int width, int height,
+                                 const float *levels, int rows, double limit,
+                                 float *restrict residual, float *restrict row_sums,
+                                 float *restrict column_sums) {
+    float high = limit, low = -limit;
+    for (int y = 0; y < height; y++, residual += width) {
+        float place = (y + 0.5f) * rows / height - 0.5f, sum = 0;
+        int row = CLAMP((int)place, 0, MAX(rows - 2, 0));
+        const float *above = levels + (size_t)row * width, *below = above + (rows > 1) * width;
+        float share = place - row;
+        read_pixels(image, depth, (size_t)y * width, width, residual);
+#pragma omp simd reduction(+ : sum)
+        for (int x = 0; x < width; x++) {
+            float value = residual[x] - (above[x] + share * (below[x] - above[x]));
+            residual[x] = value;
+            value = value < low ? low : value;
+            value = value > high ? high : value;
+            column_sums[x] += value;
+            sum += value;
+        }
+        row_sums[y] = sum;
+    }
+    return 0;
+}

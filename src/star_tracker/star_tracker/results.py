@@ -1,0 +1,102 @@
+"""What each stage gives for a frame: a measurement, or the reason that there is none."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from star_tracker.camera import Camera
+from star_tracker.geometry import Array, east_and_north, to_ra_dec
+
+
+class Cause(Enum):
+    BAD_INPUT = "bad input"
+    BLINDED = "blinded"
+    TOO_FEW_STARS = "too few stars"
+    NO_MATCH = "stars but no match"
+
+
+@dataclass(frozen=True)
+class NoResult:
+    """Nothing was measured. It is false in an `if`, where every measurement is true."""
+
+    cause: Cause
+    reason: str
+
+    def __bool__(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class Centroids:
+    """The stars of one frame at mid-exposure, brightest first."""
+
+    camera: Camera
+    positions_px: Array  # (n, 2)
+    covariances_px2: Array  # (n, 2, 2)
+    fluxes: Array  # counts
+    spot_width_px: float = 1.0  # σ
+    stamp_ns: int = 0
+    exposure_s: float = 0.0
+    line_delay_s: float = 0.0
+    blinded: bool = False
+
+    def __len__(self) -> int:
+        return len(self.positions_px)
+
+
+@dataclass(frozen=True, eq=False)
+class Attitude:
+    """A verified attitude. For a mirrored image it is that of the image flipped left to right."""
+
+    icrs_from_camera: Array  # 3×3; takes optical-frame vectors to ICRS
+    covariance_rad2: Array  # of a small rotation about the optical frame's axes
+    stamp_ns: int
+    camera: Camera  # as fitted; the calibration itself if the stars agree with it
+    mirrored: bool
+    star_ids: Array
+    star_positions_px: Array
+    residual_px: float  # RMS
+    false_match_probability: float
+    calibration_error_px: float  # how far the stars put the image's corners from the calibration
+    tracked: bool  # found from the previous attitude, with no search
+    observer_velocity_c: Array  # whose aberration was allowed for
+
+    @cached_property
+    def quaternion_xyzw(self) -> Array:
+        return Rotation.from_matrix(self.icrs_from_camera).as_quat(canonical=True)
+
+    @property
+    def fov_deg(self) -> float:
+        return self.camera.fov_deg
+
+    @property
+    def ra_deg(self) -> float:
+        return self._pointing_deg[0]
+
+    @property
+    def dec_deg(self) -> float:
+        return self._pointing_deg[1]
+
+    @property
+    def north_angle_deg(self) -> float:
+        """From image-up to north at the image centre, counter-clockwise as displayed."""
+        return self._pointing_deg[2]
+
+    def directions_icrs(self, pixels: Array) -> Array:
+        """Where the pixels (n, 2) look."""
+        rays = self.camera.unproject(pixels) * (-1 if self.mirrored else 1, 1, 1)
+        return rays @ self.icrs_from_camera.T
+
+    @cached_property
+    def _pointing_deg(self) -> tuple[float, float, float]:
+        pixels = self.camera.centre_px + np.array([[0, 0], [1, 0], [0, 1]])
+        directions = self.directions_icrs(pixels)
+        ra_rad, dec_rad = to_ra_dec(directions[0])
+        sky_from_pixels = np.array(east_and_north(ra_rad, dec_rad)) @ directions[1:].T
+        right, down = np.linalg.solve(sky_from_pixels, (0, 1))
+        north_deg = math.degrees(math.atan2(-right, -down)) % 360
+        return math.degrees(ra_rad), math.degrees(dec_rad), north_deg

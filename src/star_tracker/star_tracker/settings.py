@@ -1,0 +1,59 @@
+"""Every choice a user can make about the methods. The defaults are meant to need no tuning."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from star_tracker.errors import InputError
+
+
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    """A dataclass field that flags and ROS parameters are made from.
+
+    `limits` is `choices=(...)` or `range=(low, high)`.
+    """
+    return field(default=default, metadata={"description": description, **limits})
+
+
+def check_limits(settings: Any) -> None:
+    for item in fields(settings):
+        value = getattr(settings, item.name)
+        if value not in item.metadata.get("choices", [value]):
+            choices = ", ".join(map(repr, item.metadata["choices"]))
+            raise InputError(f"{item.name} must be one of {choices}, not {value!r}")
+        if "range" in item.metadata:
+            low, high = item.metadata["range"]
+            if not all(
+                low <= part <= high for part in (value if type(value) is tuple else [value])
+            ):
+                raise InputError(f"{item.name} must be from {low:g} to {high:g}, not {value}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    centroid_method: str = setting(
+        "psf",
+        "how spots are placed: profile fit, or plain or weighted centre of gravity",
+        choices=("psf", "cog", "weighted_cog"),
+    )
+    threshold_snr: float = setting(
+        5.0, "matched-filter signal-to-noise ratio that makes a detection", range=(3.0, 100.0)
+    )
+    max_stars: int = setting(300, "the brightest detections that are kept", range=(4, 5000))
+    identification_method: str = setting(
+        "triangles",
+        "lost-in-space search: the triangle index, or Zhao's geometric voting",
+        choices=("triangles", "voting"),
+    )
+    tracking: bool = setting(True, "start from the last attitude before searching the whole sky")
+    catalogue: str = setting("", "CSV star catalogue to use in place of Hipparcos")
+    observer_velocity_km_s: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0),
+        "velocity relative to the Earth's centre along the ICRS axes, for aberration",
+        range=(-300.0, 300.0),
+    )
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "observer_velocity_km_s", tuple(self.observer_velocity_km_s))
+        if len(self.observer_velocity_km_s) != 3:
+            raise InputError("observer_velocity_km_s needs three components")
+        check_limits(self)

@@ -1,0 +1,92 @@
+"""The simulated cameras. docs/simulator.md says where each comes from."""
+
+import math
+from dataclasses import dataclass
+
+from star_tracker.camera import Camera
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    camera: Camera
+    exposure_s: float
+    period_s: float
+    spot_sigma_px: float
+    zero_magnitude_e_s: float  # electrons a second from a star of magnitude 0
+    background_e: float
+    read_noise_e: float
+    e_per_count: float
+    bits: int
+    faintest_magnitude: float
+    line_delay_s: float = 0.0
+    particle_hits: int = 0  # a frame
+    hot_pixels: int = 0
+    false_stars: int = 0  # a frame, of magnitude 2.5 to 5.5
+    stray_light_e: float = 0.0  # at the brightest point of a glow from one side
+
+    @property
+    def full_scale_e(self) -> float:
+        return (2**self.bits - 1) * self.e_per_count
+
+    @property
+    def noise_e(self) -> float:
+        """Of one pixel of empty sky, rounding included."""
+        return math.sqrt(self.background_e + self.read_noise_e**2 + self.e_per_count**2 / 12)
+
+
+def pinhole(width: int, height: int, focal_px: float, *distortion: float) -> Camera:
+    return Camera(width, height, focal_px, focal_px, (width - 1) / 2, (height - 1) / 2, distortion)
+
+
+SCENES = {
+    "wide": Scene(
+        camera=pinhole(1024, 512, 1071.4),
+        exposure_s=0.52,
+        period_s=1.0,
+        spot_sigma_px=0.7,
+        zero_magnitude_e_s=1.9e5,
+        background_e=400,
+        read_noise_e=77,
+        e_per_count=40,
+        bits=8,
+        faintest_magnitude=6.5,
+    ),
+    "array": Scene(
+        camera=Camera(640, 480, 2000.0, 2000.0, 319.5 + 0.9, 239.5 - 2, (0.01, 0.01)),
+        exposure_s=1.0,
+        period_s=1.0,
+        spot_sigma_px=0.85,
+        zero_magnitude_e_s=1.05e6,
+        background_e=700,
+        read_noise_e=153,
+        e_per_count=33.3,
+        bits=8,
+        faintest_magnitude=7.5,
+    ),
+    "tumble": Scene(
+        camera=pinhole(1024, 1024, 2888.9),
+        exposure_s=0.2,
+        period_s=0.2,
+        spot_sigma_px=1.0,
+        zero_magnitude_e_s=7.3e6,
+        background_e=6100,
+        read_noise_e=50,
+        e_per_count=4,
+        bits=16,
+        faintest_magnitude=6.5,
+        particle_hits=100,
+    ),
+    "rolling": Scene(
+        camera=pinhole(2592, 1944, 7272.7),
+        exposure_s=0.1,
+        period_s=0.2,
+        spot_sigma_px=1.2,
+        zero_magnitude_e_s=6e5,
+        background_e=100,
+        read_noise_e=8,
+        e_per_count=2,
+        bits=12,
+        faintest_magnitude=7.5,
+        line_delay_s=36.4e-6,
+    ),
+}
