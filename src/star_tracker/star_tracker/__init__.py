@@ -1,0 +1,27 @@
+"""An open star tracker and stellar gyro. What is exported here is public; the rest is private."""
+
+from star_tracker.camera import Camera
+from star_tracker.errors import InputError
+from star_tracker.files.calibration import load_camera, save_camera
+from star_tracker.files.images import read_image
+from star_tracker.frame import Frame
+from star_tracker.results import Attitude, Cause, Centroids, NoResult
+from star_tracker.settings import Settings
+from star_tracker.tracker import Report, Tracker, solve
+
+__all__ = [
+    "Attitude",
+    "Camera",
+    "Cause",
+    "Centroids",
+    "Frame",
+    "InputError",
+    "NoResult",
+    "Report",
+    "Settings",
+    "Tracker",
+    "load_camera",
+    "read_image",
+    "save_camera",
+    "solve",
+]

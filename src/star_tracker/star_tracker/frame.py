@@ -21,6 +21,7 @@ class Frame:
 
     `stamp_ns` is the middle of the centre row's exposure, in Unix time if the date is known.
     An `exposure_s` of 0 means unknown, and a `line_delay_s` of 0 a global shutter.
+    If `timed` is false the stamp only numbers the frame.
     """
 
     pixels: Array
@@ -29,6 +30,7 @@ class Frame:
     exposure_s: float = 0.0
     line_delay_s: float = 0.0
     bayer: str | None = None
+    timed: bool = True
 
     def __post_init__(self) -> None:
         check_pixels(self.pixels)

@@ -42,6 +42,7 @@ class Centroids:
     stamp_ns: int = 0
     exposure_s: float = 0.0
     line_delay_s: float = 0.0
+    timed: bool = True
     blinded: bool = False
 
     def __len__(self) -> int:

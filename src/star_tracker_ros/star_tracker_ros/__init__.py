@@ -1,0 +1,1 @@
+"""The nodes that wrap the core's stages. No Python name here is public."""

@@ -62,7 +62,9 @@ class Catalogue:
     @cached_property
     def fingerprint(self) -> str:
         """Tells catalogues apart, whatever rounding this machine's sines have."""
-        return hashlib.sha1(np.round(self.vectors_icrs * 1e5).astype(np.int32)).hexdigest()[:16]
+        return hashlib.sha1(np.round(self.vectors_icrs * 1e5).astype(np.int32).data).hexdigest()[
+            :16
+        ]
 
     def __len__(self) -> int:
         return len(self.ids)

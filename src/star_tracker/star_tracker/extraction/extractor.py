@@ -39,5 +39,6 @@ class Extractor:
             stamp_ns=frame.stamp_ns,
             exposure_s=frame.exposure_s,
             line_delay_s=frame.line_delay_s,
+            timed=frame.timed,
             blinded=image.blinded,
         )

@@ -10,12 +10,8 @@ from star_tracker.extraction.background import FlatImage, tile_statistics
 from star_tracker.geometry import Array, median
 
 # Mirrors Region in native/regions.c.
-REGION = np.dtype(
-    [
-        (name, float)
-        for name in "x y xx xy yy area height noise sum top_pixel beside_top".split()  # noqa: SIM905
-    ]
-)
+_FIELDS = "x y xx xy yy area height noise sum top_pixel beside_top thinnest"
+REGION = np.dtype([(name, float) for name in _FIELDS.split()])
 HALF_HEIGHT_AREA = 2 * math.pi * math.log(2)  # of a Gaussian, in units of σ²
 _CAPACITY = 200_000
 
@@ -37,7 +33,9 @@ class FilteredImage:
         step = math.ceil(width_px)
         noise = tile_statistics(self.pixels, 64 * min(step, 3), row_step=4 * step)[1]
         typical = median(noise)
-        noise[np.abs(noise - typical) < 0.15 * typical] = typical  # a tile's own scatter
+        around = cv2.medianBlur(noise, 3)  # one tile alone is too noisy a measure
+        noise = np.where(noise > 1.4 * around, noise, around)
+        noise[np.abs(noise - typical) < 0.1 * typical] = typical
         self.noise_tiles = np.maximum(noise, np.float32(image.noise_floor * self.noise_gain))
 
     def regions(self, threshold_snr: float) -> Array:
@@ -56,6 +54,8 @@ class FilteredImage:
 
 def too_sharp(regions: Array, spot_width_px: float) -> Array:
     """Hot pixels and particle hits: far less light beside the top pixel than optics would put."""
-    expected = math.exp(-0.5 / spot_width_px**2)
-    top = regions["top_pixel"]
-    return (top > 5 * regions["noise"]) & (regions["beside_top"] < 0.4 * expected * top)
+    top, noise = regions["top_pixel"], regions["noise"]
+    least = 0.4 * math.exp(-0.5 / spot_width_px**2) * top
+    return (top > 5 * noise) & (
+        np.minimum(regions["beside_top"], regions["thinnest"] + noise) < least
+    )

@@ -14,6 +14,7 @@ from star_tracker.extraction.regions import HALF_HEIGHT_AREA, FilteredImage, too
 from star_tracker.geometry import Array
 
 SHARPEST_SPOT_PX = 0.45  # σ; anything sharper cannot be told from a hot pixel
+_SOFTEST_SPOT_PX = 10.0
 _PROBE_STARS = 16
 _LARGE_OBJECT_AREAS = 8  # times a spot's
 
@@ -32,7 +33,8 @@ def find_spots(image: FlatImage, threshold_snr: float, max_stars: int) -> tuple[
     regions = regions[~too_sharp(regions, optics.width_px)][:max_stars]
     starts = start_from_regions(regions, filtered.width_px)
     # Bloomed stars keep their own width; the others are drawn towards the frame's.
-    ordinary = regions["area"] < 2.5 * spot_area
+    peak_snrs = regions["height"] / (regions["noise"] * filtered.noise_gain)
+    ordinary = (regions["area"] < 2.5 * spot_area) | (peak_snrs < 15)
     starts["value"][ordinary, WIDTH] = optics.width_px
     starts["spread"][ordinary, WIDTH] = 0.12 * optics.width_px
     stars = fit(image, starts, optics.gain)
@@ -54,7 +56,14 @@ def _probe(filtered: FilteredImage, threshold_snr: float) -> tuple[Array, Optics
     """All regions but plain hot pixels, and the optics from the highest of them."""
     regions = filtered.regions(threshold_snr)
     regions = regions[~too_sharp(regions, SHARPEST_SPOT_PX)]
-    highest = np.argsort(-regions["height"] / regions["noise"], kind="stable")[:_PROBE_STARS]
-    starts = start_from_regions(regions[highest], filtered.width_px)
-    first_guess = measure_optics(fit(filtered.image, starts, gain=0.0))
-    return regions, measure_optics(fit(filtered.image, starts, first_guess.gain))
+    highest = regions[np.argsort(-regions["height"] / regions["noise"], kind="stable")]
+    for count in (_PROBE_STARS, 8 * _PROBE_STARS):  # the highest may be mostly particle hits
+        starts = start_from_regions(highest[:count], filtered.width_px)
+        stars = fit(filtered.image, starts, gain=0.0)
+        widths = stars["value"][:, WIDTH]
+        resolved = np.flatnonzero((widths > SHARPEST_SPOT_PX) & (widths < _SOFTEST_SPOT_PX))
+        resolved = resolved[:_PROBE_STARS]
+        if 2 * len(resolved) >= _PROBE_STARS or count >= len(highest):
+            break
+    first_guess = measure_optics(stars[resolved])
+    return regions, measure_optics(fit(filtered.image, starts[resolved], first_guess.gain))

@@ -66,8 +66,8 @@ def _parse(document: Any) -> Camera:
     def numbers(key: str) -> list[float]:
         if key not in document:
             raise InputError(f"the calibration has no {key}")
-        value = document[key]
-        value = value.get("data") if isinstance(value, dict) else value
+        value: Any = document[key]
+        value = value.get("data", "") if isinstance(value, dict) else value
         try:
             return [float(item) for item in (value if isinstance(value, list) else [value])]
         except (TypeError, ValueError):

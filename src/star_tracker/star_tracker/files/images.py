@@ -26,11 +26,15 @@ _EXIF_FOLDER, _EXPOSURE, _TAKEN, _TAKEN_ZONE, _TAKEN_FRACTION = 34665, 33434, 36
 
 
 @dataclass(frozen=True, eq=False)
-class ImageFile:
+class RawImage:
+    """Pixels, and what their file or message says of them."""
+
     pixels: Array
     stamp_ns: int | None = None  # mid-exposure
     exposure_s: float = 0.0
     bayer: str | None = None
+    line_delay_s: float = 0.0
+    timed: bool = True
 
 
 def read_image(path: str | Path) -> Array:
@@ -38,7 +42,7 @@ def read_image(path: str | Path) -> Array:
     return read_image_file(path).pixels
 
 
-def read_image_file(path: str | Path) -> ImageFile:
+def read_image_file(path: str | Path) -> RawImage:
     try:
         with open(path, "rb") as file:
             start = file.read(16)
@@ -47,7 +51,7 @@ def read_image_file(path: str | Path) -> ImageFile:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about header oddities that do not touch the pixels
             if start.startswith(b"\x93NUMPY"):
-                image = ImageFile(_tidy(np.load(path, mmap_mode="r", allow_pickle=False)))
+                image = RawImage(_tidy(np.load(path, mmap_mode="r", allow_pickle=False)))
             elif start.startswith((b"SIMPLE", b"\x1f\x8b")):
                 image = _read_fits(path)
             else:
@@ -98,7 +102,7 @@ def _tidy(pixels: Array) -> Array:
     return np.array(pixels, dtype=pixels.dtype.newbyteorder("="), order="C")
 
 
-def _read_fits(path: str | Path) -> ImageFile:
+def _read_fits(path: str | Path) -> RawImage:
     from astropy.io import fits
 
     with fits.open(path, memmap=False) as file:
@@ -116,10 +120,10 @@ def _read_fits(path: str | Path) -> ImageFile:
         start = f"{start}T{header.get('TIME-OBS', '?')}"
     stamp_ns = _middle_ns(str(header.get("DATE-AVG")), 0) or _middle_ns(start, exposure_s)
     bayer = str(header.get("BAYERPAT")).strip().upper()
-    return ImageFile(pixels, stamp_ns, exposure_s, bayer if bayer in BAYER_PATTERNS else None)
+    return RawImage(pixels, stamp_ns, exposure_s, bayer if bayer in BAYER_PATTERNS else None)
 
 
-def _read_picture(path: str | Path) -> ImageFile:
+def _read_picture(path: str | Path) -> RawImage:
     """Pillow reads headers without decoding; OpenCV keeps 16 bits in colour images."""
     from PIL import Image
 
@@ -150,13 +154,13 @@ def _read_picture(path: str | Path) -> ImageFile:
     return _with_exif(pixels[..., 2::-1] if pixels.ndim == 3 else pixels, exif)
 
 
-def _with_exif(pixels: Array, exif: dict[int, Any]) -> ImageFile:
+def _with_exif(pixels: Array, exif: dict[int, Any]) -> RawImage:
     exposure_s = _seconds(exif.get(_EXPOSURE))
     taken, fraction, zone = (
         str(exif.get(tag, "")).strip("\0 :") for tag in (_TAKEN, _TAKEN_FRACTION, _TAKEN_ZONE)
     )
     start = f"{taken.replace(':', '-', 2)}.{fraction or 0}{zone}"
-    return ImageFile(_tidy(pixels), _middle_ns(start, exposure_s), exposure_s)
+    return RawImage(_tidy(pixels), _middle_ns(start, exposure_s), exposure_s)
 
 
 def _seconds(value: Any) -> float:

@@ -80,13 +80,13 @@ def _attempts(centroids: Centroids) -> list[_Attempt]:
     tight, loose = _SLACKS
     if camera.calibrated:
         return [
-            _Attempt(centroids, camera, 0.0, 0.0, 5e4),
-            _Attempt(centroids, camera, 0.06, tight, 4e4, delay=3),
-            _Attempt(centroids, camera, 0.06, loose, 6e4, delay=4),
+            _Attempt(centroids, camera, 0.0, 0.0, 3e4),
+            _Attempt(centroids, camera, 0.06, tight, 2e4, delay=len(_DEPTHS)),
+            _Attempt(centroids, camera, 0.06, loose, 3e4, delay=len(_DEPTHS) + 1),
         ]
-    cameras, tolerance, budget = [camera], camera.focal_tolerance, 2e6
+    cameras, tolerance, budget = [camera], camera.focal_tolerance, 8e5
     if math.isinf(tolerance):
-        cameras, tolerance, budget = _ladder(camera), ROUGH_FOCAL_TOLERANCE, 4e5
+        cameras, tolerance, budget = _ladder(camera), ROUGH_FOCAL_TOLERANCE, 2e5
     attempts = []
     for lens in cameras:
         attempts.append(_Attempt(centroids, lens, tolerance, tight, budget))

@@ -11,6 +11,7 @@ typedef struct {
     double x, y, xx, xy, yy; /* centre and second moments */
     double area, height, noise, sum;
     double top_pixel, beside_top; /* the brightest unfiltered pixel, and its 4 neighbours' mean */
+    double thinnest;              /* the lesser mean of two opposite neighbours */
 } Region;
 
 /* Collect in `queue` the pixels connected to `peak` that are above half its height. Returns their
@@ -49,13 +50,14 @@ static Region describe(const float *filtered, const float *residual, int width, 
     }
     x /= sum, y /= sum;
     int u = top % width, v = top / width;
-    double beside = residual[top + (u ? -1 : 1)] + residual[top + (u < width - 1 ? 1 : -1)] +
-                    residual[top + (v ? -width : width)] +
-                    residual[top + (v < height - 1 ? width : -width)];
+    double across = residual[top + (u ? -1 : 1)] + residual[top + (u < width - 1 ? 1 : -1)];
+    double down = residual[top + (v ? -width : width)] +
+                  residual[top + (v < height - 1 ? width : -width)];
     return (Region){.x = x + peak % width, .y = y + peak / width,
                     .xx = xx / sum - x * x, .xy = xy / sum - x * y, .yy = yy / sum - y * y,
                     .area = count, .height = filtered[peak], .sum = sum,
-                    .top_pixel = residual[top], .beside_top = beside / 4};
+                    .top_pixel = residual[top], .beside_top = (across + down) / 4,
+                    .thinnest = MIN(across, down) / 2};
 }
 
 static inline int is_peak(const float *at, int width) {

@@ -52,3 +52,8 @@ class Motion:
 
 def random_attitude(rng: np.random.Generator) -> Rotation:
     return Rotation.from_quat(rng.normal(size=4))
+
+
+def pointing(ra_deg: float, dec_deg: float, north_angle_deg: float = 0.0) -> Rotation:
+    """The attitude with this boresight, and north at this angle anticlockwise from image-up."""
+    return Rotation.from_euler("ZYZ", [ra_deg, 90 - dec_deg, north_angle_deg - 90], degrees=True)

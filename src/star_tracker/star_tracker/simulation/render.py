@@ -145,9 +145,8 @@ class Simulator:
     def _scatter(self, count: int) -> tuple[Array, Array, Array]:
         """Rows, columns and charges of single bright pixels."""
         camera, rng = self.scene.camera, self._rng
-        charges_e = np.exp(
-            rng.uniform(*np.log([5 * self.scene.noise_e, self.scene.full_scale_e]), count)
-        )
+        least, most = np.log([5 * self.scene.noise_e, self.scene.full_scale_e])
+        charges_e = np.exp(rng.uniform(least, most, count))
         return (
             rng.integers(camera.height, size=count),
             rng.integers(camera.width, size=count),

@@ -1,0 +1,64 @@
+# Every parameter of every node, at its default. docs/nodes.md describes the nodes.
+
+/**/simulated_camera:
+  ros__parameters:
+    # which camera to simulate (one of 'wide', 'array', 'tumble', 'rolling')
+    scene: "tumble"
+    # of the starting attitude and the noise (0 to 2.14748e+09)
+    seed: 0
+    # about the optical frame's axes (each from -500 to 500)
+    rate_deg_s: [-0.01, 0.02, 0.01]
+    # from frame to frame; 0 for the scene's (0 to 60)
+    period_s: 0.0
+    # name of the camera's optical frame
+    frame_id: "camera_optical_frame"
+
+/**/replay_camera:
+  ros__parameters:
+    # folder of frames
+    path: ""
+    # from frame to frame; 0 for the files' times (0 to 1e+06)
+    period_s: 0.0
+    # the most by which real time is outrun (0.01 to 1e+06)
+    speed: 1.0
+    # ROS camera calibration YAML
+    camera_file: ""
+    # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
+    bayer: ""
+    # name of the camera's optical frame
+    frame_id: "camera_optical_frame"
+
+/**/centroid_extractor:
+  ros__parameters:
+    # how spots are placed: profile fit, or plain or weighted centre of gravity (one of 'psf',
+    # 'cog', 'weighted_cog')
+    centroid_method: "psf"
+    # matched-filter signal-to-noise ratio that makes a detection (3 to 100)
+    threshold_snr: 5.0
+    # the brightest detections that are kept (4 to 5000)
+    max_stars: 300
+    # ROS camera calibration YAML
+    camera_file: ""
+    # field of view across the width, to within 10%; 0 searches for it (0 to 150)
+    fov_deg: 0.0
+    # exposure; 0 takes it from the source (0 to 3600)
+    exposure_s: 0.0
+    # rolling shutter's time from row to row; 0 takes it from the source (-0.01 to 0.01)
+    line_delay_s: 0.0
+    # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
+    bayer: ""
+
+/**/star_identifier:
+  ros__parameters:
+    # lost-in-space search: the triangle index, or Zhao's geometric voting (one of 'triangles',
+    # 'voting')
+    identification_method: "triangles"
+    # start from the last attitude before searching the whole sky
+    tracking: true
+    # CSV star catalogue to use in place of Hipparcos
+    catalogue: ""
+    # velocity relative to the Earth's centre along the ICRS axes, for aberration (each from -300
+    # to 300)
+    observer_velocity_km_s: [0.0, 0.0, 0.0]
+    # frame_id of `pose`
+    world_frame: "icrs"

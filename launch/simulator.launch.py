@@ -1,0 +1,10 @@
+"""The tracker on the simulated sky."""
+
+from launch import LaunchDescription
+
+from star_tracker_ros.launching import description
+
+
+def generate_launch_description() -> LaunchDescription:
+    arguments = {"scene": "which camera to simulate", "seed": "of the attitude and the noise"}
+    return description("simulator", arguments)

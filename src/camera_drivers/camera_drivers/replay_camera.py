@@ -1,0 +1,79 @@
+"""Play recorded frames. Each waits for the last one's result, so none is lost on a slow machine."""
+
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from camera_drivers.node import ERROR, OK, WARN, TrackerNode, run_node
+from camera_drivers.publishing import FrameName, FramePublisher
+from star_tracker.errors import InputError
+from star_tracker.files.encodings import stamp_ns
+from star_tracker.files.sequence import CameraOptions, read_folder
+from star_tracker.settings import check_limits, setting
+from star_tracker_msgs.msg import Solution
+
+_DISCOVERY_S = 1.5  # for subscribers in other processes to find the graph
+_LONGEST_PAUSE_S = 0.5
+_RESULT_TIMEOUT_S = 60.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplaySettings:
+    path: str = setting("", "folder of frames")
+    period_s: float = setting(0.0, "from frame to frame; 0 for the files' times", range=(0.0, 1e6))
+    speed: float = setting(1.0, "the most by which real time is outrun", range=(0.01, 1e6))
+
+    def __post_init__(self) -> None:
+        check_limits(self)
+        if not self.path:
+            raise InputError("replay_camera needs the parameter `path`")
+
+
+class ReplayCamera(TrackerNode):
+    def __init__(self, **options: Any) -> None:
+        super().__init__("replay_camera", **options)
+        self._settings = settings = self.declare(ReplaySettings)
+        camera = self.declare(CameraOptions, ("camera_file", "bayer"))
+        self._total, self._recording = read_folder(settings.path, camera, settings.period_s)
+        self._frames = FramePublisher(self, self.declare(FrameName).frame_id)
+        self._awaited_ns, self._answered = -1, threading.Event()
+        self.counters["unreadable"] = 0
+        self.create_subscription(Solution, "solution", self._on_solution, 10)
+
+    def _on_solution(self, solution: Solution) -> None:
+        if stamp_ns(solution) == self._awaited_ns:
+            self._answered.set()
+
+    def work(self) -> None:
+        self.set_state(WARN, "waiting for the tracker's nodes")
+        while not (self._frames.is_heard() and self.count_publishers("solution")):
+            if self.stopping.wait(0.05):
+                return
+        self.stopping.wait(_DISCOVERY_S)
+        self.set_state(OK, f"playing {self._total} frames")
+
+        sent_s = 0.0
+        for _, frame in self._recording:
+            if isinstance(frame, InputError):
+                self.counters["unreadable"] += 1
+                self.complain(ERROR, str(frame))
+                self.get_logger().error(str(frame))
+                continue
+            gap_s = min(abs(frame.stamp_ns - self._awaited_ns) / 1e9, _LONGEST_PAUSE_S)
+            if self.stopping.wait(max(sent_s + gap_s / self._settings.speed - time.monotonic(), 0)):
+                return
+            self._awaited_ns, sent_s = frame.stamp_ns, time.monotonic()
+            self._answered.clear()
+            self._frames.publish(frame)
+            while not self._answered.wait(0.05) and not self.stopping.is_set():
+                if time.monotonic() > sent_s + _RESULT_TIMEOUT_S:
+                    self.counters["dropped"] += 1
+                    break
+            self.count_frame(time.monotonic() - sent_s)
+        self.stopping.wait(1.1)  # for the last results and diagnostics to be delivered
+        self.finished.set()
+
+
+def main() -> int:
+    return run_node(ReplayCamera)

@@ -1,0 +1,20 @@
+"""For colcon. pip uses pyproject.toml at the project's root."""
+
+from setuptools import find_packages, setup
+
+NAME = "camera_drivers"
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    packages=find_packages(),
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+    ],
+    entry_points={
+        "console_scripts": [
+            f"{node} = {NAME}.{node}:main" for node in ("simulated_camera", "replay_camera")
+        ]
+    },
+)

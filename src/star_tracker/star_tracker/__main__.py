@@ -1,0 +1,3 @@
+from star_tracker.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,40 @@
+"""`star-tracker benchmark`: print the tables of docs/performance.md."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from star_tracker.benchmark import attitude, speed
+from star_tracker.benchmark.harness import Plan, Table
+from star_tracker.cli.options import number
+from star_tracker.errors import InputError
+
+EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
+    "rest": attitude.at_rest,
+    "real": attitude.real_frames,
+    "false-matches": attitude.false_matches,
+    "methods": attitude.methods,
+    "speed": speed.per_frame,
+    "cold-start": speed.cold_start,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help=f"of {', '.join(EXPERIMENTS)} (default: all)")
+    add("--quick", action="store_true", help="a tenth of the trials")
+    add("--seed", type=number(0, kind=int), default=0)
+    add("--frames", type=Path, metavar="FOLDER", help="real frames, listed in its manifest.json")
+
+
+def run(options: argparse.Namespace) -> int:
+    if unknown := set(options.names) - set(EXPERIMENTS):
+        raise InputError(f"no experiment {unknown.pop()!r}; choose from {', '.join(EXPERIMENTS)}")
+    plan = Plan(options.seed, options.quick, options.frames)
+    for name in options.names or EXPERIMENTS:
+        table = EXPERIMENTS[name](plan)
+        print(
+            table.markdown() if table else f"({name}: skipped, its input was not given)\n",
+            flush=True,
+        )
+    return 0

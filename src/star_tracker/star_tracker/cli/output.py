@@ -1,0 +1,88 @@
+"""One record for each frame, printed as JSON for programs or as a table for people."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from star_tracker.errors import InputError
+from star_tracker.geometry import ARCSEC_RAD
+from star_tracker.results import Attitude
+from star_tracker.tracker import Report
+
+Record = dict[str, Any]
+
+_ATTITUDE_KEYS = (
+    "ra_deg", "dec_deg", "north_angle_deg", "fov_deg", "mirrored", "residual_px",
+    "false_match_probability", "calibration_error_px",
+)  # fmt: skip
+_HEADING = (
+    f"{'RA °':>10} {'Dec °':>10} {'north °':>8} {'field °':>8} {'stars':>5} {'σ ″ x, y, z':>18}"
+)
+
+
+def make_record(name: str, report: Report | InputError) -> Record:
+    """Every key is always there; those with nothing to say are null."""
+    record: Record = {"file": name, "time": None, "solved": False, "reason": None}
+    record |= dict.fromkeys(("quaternion_xyzw", "attitude_covariance", *_ATTITUDE_KEYS))
+    record |= {"stars": [], "detections": 0, "timing_ms": {"total": 0.0}}
+    if isinstance(report, InputError):
+        return record | {"reason": str(report)}
+
+    record["time"] = report.centroids.stamp_ns / 1e9 if report.centroids.timed else None
+    record["detections"], record["timing_ms"] = len(report.centroids), report.timing_ms
+    attitude = report.attitude
+    if not isinstance(attitude, Attitude):
+        return record | {"reason": attitude.reason}
+    stars = zip(attitude.star_positions_px.tolist(), attitude.star_ids.tolist(), strict=True)
+    return record | {key: getattr(attitude, key) for key in _ATTITUDE_KEYS} | {
+        "solved": True,
+        "quaternion_xyzw": attitude.quaternion_xyzw.tolist(),
+        "attitude_covariance": attitude.covariance_rad2.tolist(),
+        "stars": [{"x": x, "y": y, "hip": hip} for (x, y), hip in stars],
+    }  # fmt: skip
+
+
+class Printer:
+    """Prints records under a progress bar, and works out the exit status."""
+
+    def __init__(self, total: int, as_json: bool) -> None:
+        self._as_json = as_json
+        self._bar = tqdm(total=total, unit=" frames", leave=False, disable=as_json or None)
+        self._measured = self._bad_input = False
+        if not as_json:
+            self._bar.write(f"{_HEADING}  file")
+
+    def complain(self, error: InputError) -> None:
+        self._bad_input = True
+        self._bar.write(f"star-tracker: {error}", file=sys.stderr)
+
+    def show(self, record: Record) -> None:
+        self._measured |= record["solved"]
+        self._bar.write(json.dumps(record, allow_nan=False) if self._as_json else _row(record))
+        sys.stdout.flush()
+        self._bar.update()
+
+    def finish(self) -> int:
+        self._bar.close()
+        return 2 if self._bad_input else 0 if self._measured else 1
+
+
+def _row(record: Record) -> str:
+    # A file's name may hold anything, escape sequences included.
+    name = "".join(c if c.isprintable() else "?" for c in Path(record["file"]).name)
+    if not record["solved"]:
+        reason = record["reason"].removeprefix(f"{record['file']}: ")
+        return f"{'no attitude':^{len(_HEADING)}}  {name}: {reason}"
+    sigmas = np.sqrt(np.diag(record["attitude_covariance"])) / ARCSEC_RAD
+    notes = " (mirrored)" if record["mirrored"] else ""
+    if record["calibration_error_px"]:
+        notes += f" (the calibration is off by up to {record['calibration_error_px']:.1f} px)"
+    return (
+        f"{record['ra_deg']:10.5f} {record['dec_deg']:10.5f} {record['north_angle_deg']:8.3f} "
+        f"{record['fov_deg']:8.3f} {len(record['stars']):5} "
+        f"{', '.join(f'{sigma:.1f}' for sigma in sigmas):>18}  {name}{notes}"
+    )

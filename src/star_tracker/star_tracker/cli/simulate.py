@@ -1,0 +1,93 @@
+"""`star-tracker simulate`: frames, their calibration and their truth."""
+
+import argparse
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+from scipy.spatial.transform import Rotation
+from tqdm import tqdm
+
+from star_tracker.cli.options import number
+from star_tracker.errors import InputError
+from star_tracker.files.calibration import save_camera
+from star_tracker.files.images import parse_time
+from star_tracker.simulation.motion import Motion, pointing, random_attitude
+from star_tracker.simulation.render import Simulator, Truth
+from star_tracker.simulation.scenes import SCENES
+
+TRUTH_FORMAT_VERSION = 1
+_FAULTS = {
+    "hot_pixels": "number of hot pixels",
+    "particle_hits": "particle hits a frame",
+    "false_stars": "false stars a frame",
+    "stray_light_e": "stray light at its brightest, in electrons",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--output", "-o", default="simulated", metavar="FOLDER", help="must be new or empty")
+    add("--scene", choices=SCENES, default="tumble")
+    add("--frames", type=number(1, 10**6, int), default=10)
+    add("--rate", type=number(-500, 500), nargs=3, default=(0, 0, 0), metavar=("X", "Y", "Z"),
+        help="in °/s, about the optical frame's axes")  # fmt: skip
+    add("--pointing", type=number(-360, 360), nargs=3, metavar=("RA", "DEC", "NORTH"),
+        help="of the first frame, in degrees (default: random)")  # fmt: skip
+    add("--time", metavar="ISO8601", help="date of the first frame (default: none, no aberration)")
+    add("--seed", type=number(0, kind=int), default=0)
+    for name, description in _FAULTS.items():
+        limit = 10**7 if name == "stray_light_e" else 10**4
+        add(
+            "--" + name.replace("_", "-"), type=number(0, limit, int), metavar="N", help=description
+        )
+
+
+def run(options: argparse.Namespace) -> int:
+    faults = {
+        name: getattr(options, name) for name in _FAULTS if getattr(options, name) is not None
+    }
+    scene = replace(SCENES[options.scene], **faults)
+    rng = np.random.default_rng(options.seed)
+    start: Rotation = pointing(*options.pointing) if options.pointing else random_attitude(rng)
+    motion = Motion.steady(start, np.radians(options.rate))
+    start_ns = parse_time(options.time) if options.time else 0
+    simulator = Simulator(scene, motion, options.seed, start_ns)
+
+    folder = Path(options.output)
+    folder.mkdir(parents=True, exist_ok=True)
+    if any(folder.iterdir()):
+        raise InputError(f"{folder}: the folder is not empty")
+    save_camera(scene.camera, folder / "camera.yaml")
+    with open(folder / "truth.jsonl", "w") as truths:
+        frames = tqdm(
+            simulator.frames(options.frames), total=options.frames, leave=False, disable=None
+        )
+        for index, (frame, truth) in enumerate(frames):
+            name = f"frame{index:05}.png"
+            (folder / name).write_bytes(cv2.imencode(".png", frame.pixels)[1])
+            record = {"file": name, "time": frame.stamp_ns / 1e9} | _describe(truth, simulator)
+            print(json.dumps(record), file=truths)
+    print(f"Wrote {options.frames} frames, camera.yaml and truth.jsonl to {folder}")
+    print(
+        f"--period {scene.period_s:g} --exposure {scene.exposure_s:g} "
+        f"--line-delay {scene.line_delay_s:g}"
+    )
+    return 0
+
+
+def _describe(truth: Truth, simulator: Simulator) -> dict[str, object]:
+    x, y, z = truth.icrs_from_camera.apply((0, 0, 1))
+    earlier_s = truth.time_s - simulator.scene.period_s
+    stars = zip(truth.star_positions_px.tolist(), truth.star_ids.tolist(), strict=True)
+    return {
+        "format_version": TRUTH_FORMAT_VERSION,
+        "quaternion_xyzw": truth.icrs_from_camera.as_quat(canonical=True).tolist(),
+        "boresight_ra_deg": math.degrees(math.atan2(y, x)) % 360,
+        "boresight_dec_deg": math.degrees(math.atan2(z, math.hypot(x, y))),
+        "rate_rad_s": simulator.motion.mean_rate_rad_s(earlier_s, truth.time_s).tolist(),
+        "stars": [{"x": x, "y": y, "hip": hip} for (x, y), hip in stars],
+    }

@@ -1,0 +1,102 @@
+"""`star-tracker solve`: each image on its own."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from star_tracker.annotate import annotate
+from star_tracker.cli import options as shared
+from star_tracker.cli.output import Printer, make_record
+from star_tracker.errors import InputError
+from star_tracker.files.images import list_images, parse_time
+from star_tracker.files.sequence import read_frame
+from star_tracker.frame import Frame, is_real_date
+from star_tracker.results import Attitude
+from star_tracker.settings import Settings
+from star_tracker.tracker import Report, Tracker
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("images", nargs="+", metavar="IMAGE", help="image files, or folders of them")
+    add("--time", metavar="ISO8601", help="date of the images, for proper motion and aberration")
+    add("--json", action="store_true", help="print one JSON object a line")
+    where = "to a file for one image, or into a folder (default: the current one)"
+    add("--plot", nargs="?", const=".", metavar="PATH", help=f"draw the identified stars, {where}")
+    add("--wcs", nargs="?", const=".", metavar="PATH", help=f"write FITS with a WCS, {where}")
+    shared.add_camera(parser, sequence=False)
+    shared.add_settings(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    if len(options.camera) > 1:
+        raise InputError("solve takes one --camera")
+    camera = shared.camera_options(options)
+    stamp_ns = parse_time(options.time) if options.time else 0
+    if options.time and not is_real_date(stamp_ns):
+        raise InputError(f"--time {options.time} is outside 1990 to 2099")
+    paths = [
+        str(path)
+        for name in options.images
+        for path in (list_images(name) if Path(name).is_dir() else [name])
+    ]
+    plots = _destinations(options.plot, paths, ".stars.png", (".png", ".jpg", ".jpeg", ".pdf"))
+    wcs_files = _destinations(options.wcs, paths, ".wcs.fits", (".fits", ".fit", ".fts", ".wcs"))
+    tracker = Tracker(Settings(**shared.chosen_settings(options)))
+
+    printer = Printer(len(paths), options.json)
+    for path, plot, wcs_file in zip(paths, plots, wcs_files, strict=True):
+        try:
+            frame = replace(read_frame(path, camera), stamp_ns=stamp_ns, timed=bool(stamp_ns))
+        except InputError as error:
+            printer.complain(error)
+            printer.show(make_record(path, error))
+            continue
+        tracker.reset()
+        report = tracker.process(frame)
+        printer.show(make_record(path, report))
+        try:
+            _save(frame, report, plot, wcs_file)
+        except OSError as error:
+            printer.complain(InputError(f"{error.filename}: {error.strerror}"))
+    return printer.finish()
+
+
+def _destinations(
+    target: str | None, images: list[str], ending: str, suffixes: tuple[str, ...]
+) -> list[Path | None]:
+    """One output file for each image, none of which is an input or another's."""
+    if target is None:
+        return [None] * len(images)
+    if not target.lower().endswith(suffixes):
+        stems = [Path(image).stem for image in images]
+        if len(set(stems)) < len(stems):
+            stems = [f"{number}-{stem}" for number, stem in enumerate(stems, 1)]
+        paths = [Path(target) / (stem + ending) for stem in stems]
+    elif len(images) == 1:
+        paths = [Path(target)]
+    else:
+        raise InputError(f"{target}: several images need a folder to be written to")
+    if clashes := {path.resolve() for path in paths} & {Path(name).resolve() for name in images}:
+        raise InputError(f"{clashes.pop()}: refusing to overwrite an input")
+    paths[0].parent.mkdir(parents=True, exist_ok=True)
+    return list(paths)
+
+
+def _save(frame: Frame, report: Report, plot: Path | None, wcs_file: Path | None) -> None:
+    attitude, detected_px = report.attitude, report.centroids.positions_px
+    if plot:
+        from PIL import Image
+
+        if isinstance(attitude, Attitude):
+            stars = attitude.star_positions_px, attitude.star_ids
+            caption = f"RA {attitude.ra_deg:.4f}°, Dec {attitude.dec_deg:+.4f}°"
+        else:
+            stars, caption = (np.zeros((0, 2)), np.zeros(0)), attitude.reason
+        Image.fromarray(annotate(frame.pixels, detected_px, *stars, caption)).save(plot)
+    if wcs_file and isinstance(attitude, Attitude):
+        from star_tracker.files.wcs import write_wcs
+
+        write_wcs(attitude, frame.pixels, wcs_file)

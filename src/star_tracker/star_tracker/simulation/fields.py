@@ -1,0 +1,57 @@
+"""Lists of centroids without an image, for tests of identification by the thousand."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from star_tracker.camera import Camera
+from star_tracker.catalogue.apparent import Observer
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.geometry import Array
+from star_tracker.results import Centroids
+from star_tracker.simulation.render import project_with_opencv
+
+
+def stars_in_view(
+    camera: Camera, icrs_from_camera: Rotation, faintest: float
+) -> tuple[Array, Array]:
+    """Catalogue indices and pixels of the stars in the frame, brightest first."""
+    catalogue = Catalogue.hipparcos()
+    depth = np.searchsorted(catalogue.magnitudes, faintest)
+    cos_corner = camera.unproject(np.full((1, 2), -20.0))[0, 2]
+    stars = np.flatnonzero(
+        catalogue.vectors_icrs[:depth] @ icrs_from_camera.apply((0, 0, 1)) > cos_corner
+    )
+    if not len(stars):
+        return stars, np.zeros((0, 2))
+    rays = icrs_from_camera.apply(Observer.at(0).sees(catalogue, stars), inverse=True)
+    pixels = project_with_opencv(camera, rays)
+    return stars[camera.contains(pixels)], pixels[camera.contains(pixels)]
+
+
+def simulate_centroids(
+    camera: Camera,
+    icrs_from_camera: Rotation,
+    rng: np.random.Generator,
+    *,
+    faintest: float = 6.0,
+    missing_share: float = 0.0,
+    false_stars: int = 0,
+    noise_px: float = 0.1,
+    magnitude_noise: float = 0.2,
+) -> Centroids:
+    stars, pixels = stars_in_view(camera, icrs_from_camera, faintest)
+    kept = rng.uniform(size=len(stars)) >= missing_share
+    false_pixels = rng.uniform(0, (camera.width - 1, camera.height - 1), (false_stars, 2))
+    pixels = np.concatenate([pixels[kept], false_pixels])
+    magnitudes = np.concatenate(
+        [Catalogue.hipparcos().magnitudes[stars[kept]], rng.uniform(2, faintest, false_stars)]
+    )
+    magnitudes += rng.normal(0, magnitude_noise, len(pixels))
+    order = np.argsort(magnitudes)
+    return Centroids(
+        camera,
+        pixels[order] + rng.normal(0, noise_px, pixels.shape),
+        np.tile(noise_px**2 * np.eye(2), (len(pixels), 1, 1)),
+        10 ** (-0.4 * magnitudes[order]),
+        spot_width_px=0.3,  # these lists resolve every double star
+    )

@@ -1,0 +1,16 @@
+# The stars of one frame at mid-exposure, brightest first. One message a frame, stamped as it is.
+std_msgs/Header header
+
+string error             # why the frame could not be read; if set, nothing below is valid
+
+sensor_msgs/CameraInfo camera
+float64 focal_tolerance  # share by which the focal length may be off: 0 if calibrated, -1 if unknown
+float64 exposure_s
+float64 line_delay_s
+bool timed
+bool blinded
+float64 spot_width_px    # sigma
+
+float64[] positions_px     # x, y for each star
+float64[] covariances_px2  # xx, xy, yx, yy for each star
+float64[] fluxes           # counts

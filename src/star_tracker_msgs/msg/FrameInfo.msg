@@ -1,0 +1,6 @@
+# What Image and CameraInfo cannot say of a frame. Stamped as its image is.
+std_msgs/Header header
+
+float64 exposure_s       # 0 if unknown
+float64 line_delay_s     # from one row's exposure to the next's; 0 for a global shutter
+bool timed true          # false if the stamp only numbers the frame

@@ -1,0 +1,50 @@
+"""Images in, centroids out."""
+
+from typing import Any
+
+from sensor_msgs.msg import Image
+
+from camera_drivers.node import ERROR, OK, WARN, run_node
+from star_tracker.errors import InputError
+from star_tracker.extraction.extractor import Extractor
+from star_tracker.files.sequence import CameraOptions
+from star_tracker.settings import Settings
+from star_tracker_msgs.msg import Centroids
+from star_tracker_ros.conversions import centroids_message
+from star_tracker_ros.image_input import ImageInput
+from star_tracker_ros.stage import RESULT_QUEUE, Stage
+
+
+class CentroidExtractor(Stage):
+    def __init__(self, **options: Any) -> None:
+        silence = "no images: check that the camera runs, and the topic's name"
+        super().__init__("centroid_extractor", silence, **options)
+        settings = self.declare(Settings, ("centroid_method", "threshold_snr", "max_stars"))
+        self._extractor = Extractor(settings)
+        self._camera_options = self.declare(CameraOptions)
+        self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
+        self._input = ImageInput(self, "image_raw", self.enqueue)
+
+    def process(self, message: Image) -> None:
+        try:
+            frame = self._input.frame(message, self._camera_options)
+        except InputError as error:
+            reason = f"{self._input.topic}: {error}"
+            self._centroids.publish(Centroids(header=message.header, error=reason))
+            self.set_state(ERROR, reason)
+            self.get_logger().error(reason, throttle_duration_sec=5.0)
+            return
+        centroids = self._extractor.extract(frame)
+        self._centroids.publish(centroids_message(message.header, centroids))
+
+        self.details |= {"stars": len(centroids), "spot_width_px": f"{centroids.spot_width_px:.2f}"}
+        if centroids.blinded:
+            self.set_state(WARN, "blinded: point away from the light, or shorten the exposure")
+        elif not frame.camera.calibrated:
+            self.set_state(WARN, "no calibration: the lens is fitted on every frame")
+        else:
+            self.set_state(OK, "extracting")
+
+
+def main() -> int:
+    return run_node(CentroidExtractor)

@@ -1,0 +1,59 @@
+"""Start the graph in this process, for `star-tracker run`."""
+
+import importlib
+from typing import Any
+
+import rclpy
+from rclpy.exceptions import NameValidationException
+from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.parameter import Parameter
+from rclpy.signals import SignalHandlerOptions
+
+from camera_drivers.node import TrackerNode, spin
+from star_tracker.errors import InputError
+from star_tracker_ros import graph
+from star_tracker_ros.monitor import Monitor
+
+_BAD_ARGUMENTS = (
+    NameValidationException,
+    rclpy_implementation.RCLError,
+    rclpy_implementation.RCLInvalidROSArgsError,
+)
+
+
+def run(
+    source: str,
+    parameters: dict[str, Any],
+    namespace: str,
+    config: str | None,
+    duration_s: float | None,
+) -> int:
+    """Returns the exit status."""
+    arguments = ["--ros-args", "--params-file", config] if config else []
+    try:
+        try:
+            rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+            nodes = [_create(spec, namespace) for spec in graph.describe(source, parameters)]
+            monitor = Monitor(namespace=namespace)
+        except _BAD_ARGUMENTS as error:
+            raise InputError(str(error).strip()) from None
+        spin([monitor, *nodes], duration_s)
+    finally:
+        rclpy.try_shutdown()
+    print(monitor.summary())
+    if any(node.counters.get("unreadable") for node in nodes):
+        return 2
+    return 0 if monitor.measured else 1
+
+
+def _create(spec: graph.NodeSpec, namespace: str) -> TrackerNode:
+    module = importlib.import_module(f"{spec.package}.{spec.executable}")
+    kind = getattr(module, spec.executable.title().replace("_", ""))
+    rules = [f"{name}:={target}" for name, target in spec.remappings.items()]
+    return kind(
+        namespace=namespace,
+        cli_args=["--ros-args", *(word for rule in rules for word in ("-r", rule))],
+        parameter_overrides=[
+            Parameter(name, value=value) for name, value in spec.parameters.items()
+        ],
+    )

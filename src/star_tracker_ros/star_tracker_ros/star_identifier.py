@@ -1,0 +1,101 @@
+"""Centroids in, attitude out."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped
+from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import Image
+
+from camera_drivers.node import OK, WARN, run_node
+from camera_drivers.publishing import IMAGE_QUEUE, header, image_message, quaternion
+from star_tracker.annotate import annotate
+from star_tracker.files.encodings import decode_image, stamp_ns
+from star_tracker.identification.identifier import Identifier
+from star_tracker.mounting import euler_covariance
+from star_tracker.results import Attitude, NoResult
+from star_tracker.settings import Settings, setting
+from star_tracker_msgs.msg import Centroids, Solution
+from star_tracker_ros.conversions import angular_covariance, read_centroids, solution_message
+from star_tracker_ros.stage import RESULT_QUEUE, FollowingSubscription, Stage
+
+_SETTINGS = ("identification_method", "tracking", "catalogue", "observer_velocity_km_s")
+_DRIFT_PX = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameSettings:
+    world_frame: str = setting("icrs", "frame_id of `pose`")
+
+
+class StarIdentifier(Stage):
+    def __init__(self, **options: Any) -> None:
+        super().__init__("star_identifier", "no centroids: see centroid_extractor", **options)
+        self._identifier = Identifier(self.declare(Settings, _SETTINGS))
+        self._frames = self.declare(FrameSettings)
+        self._attitude = self.create_publisher(QuaternionStamped, "attitude", RESULT_QUEUE)
+        self._pose = self.create_publisher(PoseWithCovarianceStamped, "pose", RESULT_QUEUE)
+        self._solution = self.create_publisher(Solution, "solution", RESULT_QUEUE)
+        self._annotated = self.create_publisher(Image, "annotated_image", IMAGE_QUEUE)
+        self._images: deque[Image] = deque(maxlen=4)
+        self._image_input = FollowingSubscription(
+            self, Image, "image_raw", self._images.append, IMAGE_QUEUE,
+            wanted=self._annotated.get_subscription_count,
+        )  # fmt: skip
+        self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
+
+    def process(self, message: Centroids) -> None:
+        centroids = read_centroids(message)
+        attitude = (
+            centroids if isinstance(centroids, NoResult) else self._identifier.identify(centroids)
+        )
+        if isinstance(attitude, Attitude):
+            self._publish(attitude)
+        else:
+            self.set_state(WARN, attitude.reason)
+        solution = solution_message(message.header, attitude)
+        self._solution.publish(solution)
+        if self._annotated.get_subscription_count() and not message.error:
+            self._annotate(message, solution)
+
+    def _publish(self, attitude: Attitude) -> None:
+        optical = quaternion(attitude.quaternion_xyzw)
+        self._attitude.publish(
+            QuaternionStamped(header=header(attitude.stamp_ns, "icrs"), quaternion=optical)
+        )
+        pose = PoseWithCovarianceStamped(header=header(attitude.stamp_ns, self._frames.world_frame))
+        pose.pose.pose.orientation = optical
+        world_from_body = Rotation.from_quat(attitude.quaternion_xyzw)
+        covariance = euler_covariance(world_from_body, attitude.covariance_rad2)
+        pose.pose.covariance = angular_covariance(covariance)
+        self._pose.publish(pose)
+
+        self.details |= {
+            "stars": len(attitude.star_ids),
+            "residual_px": f"{attitude.residual_px:.2f}",
+        }
+        if attitude.calibration_error_px > _DRIFT_PX:
+            off = f"off by up to {attitude.calibration_error_px:.1f} px"
+            self.set_state(WARN, f"calibration drifting: {off}; calibrate again")
+        else:
+            self.set_state(OK, "tracking" if attitude.tracked else "solved lost in space")
+
+    def _annotate(self, centroids: Centroids, solution: Solution) -> None:
+        for image in list(self._images):
+            if stamp_ns(image) == stamp_ns(centroids):
+                pointing = f"RA {solution.ra_deg:.4f}°, Dec {solution.dec_deg:+.4f}°"
+                picture = annotate(
+                    decode_image(image).pixels,
+                    np.reshape(centroids.positions_px, (-1, 2)),
+                    np.reshape(solution.star_positions_px, (-1, 2)),
+                    np.array(solution.star_ids),
+                    solution.reason or pointing,
+                )
+                self._annotated.publish(image_message(image.header, picture))
+                return
+
+
+def main() -> int:
+    return run_node(StarIdentifier)

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+
+from helpers import draw_spots
+from star_tracker import Camera, Frame, Settings
+from star_tracker.extraction.extractor import Extractor
+
+SHAPE = (400, 500)
+
+
+def extract(image, **settings):
+    frame = Frame(image, Camera.from_fov(*image.shape[::-1], 20))
+    return Extractor(Settings(**settings)).extract(frame)
+
+
+def star_grid(rng):
+    return np.mgrid[20:490:35, 20:390:35].reshape(2, -1).T + rng.uniform(-3, 3, (154, 2))
+
+
+@pytest.mark.parametrize("method", ["psf", "cog", "weighted_cog"])
+@pytest.mark.parametrize("sigma", [0.6, 1.2, 2.5])
+def test_errors_match_their_covariance(method, sigma):
+    rng = np.random.default_rng(1)
+    positions = star_grid(rng)
+    image = draw_spots(SHAPE, positions, sigma * np.geomspace(1500, 50000, len(positions)), sigma)
+    found = extract(rng.poisson(image + 500).astype(np.uint16), centroid_method=method)
+
+    assert len(found) == len(positions)
+    errors = found.positions_px - positions[cKDTree(positions).query(found.positions_px)[1]]
+    chi2 = np.einsum("ni,nij,nj->n", errors, np.linalg.inv(found.covariances_px2), errors)
+    assert 0.75 < np.sqrt(chi2.mean() / 2) < 1.3
+    assert np.abs(errors.mean(axis=0)).max() < 0.03
+    assert found.spot_width_px == pytest.approx(np.hypot(sigma, 12**-0.5), rel=0.05)
+
+
+def test_hot_pixels_hits_and_the_moon_are_not_stars():
+    rng = np.random.default_rng(2)
+    positions = np.array([(50 + 60 * n, 40.3 + 11 * n) for n in range(7)])
+    image = draw_spots(SHAPE, positions, [4000] * 7) + 300
+    for n, (row, column) in enumerate(rng.integers((150, 5), (395, 250), (90, 2))):
+        image[row, column : column + 1 + n % 3] += rng.uniform(300, 20000)
+    rows, columns = np.indices(SHAPE)
+    image[np.hypot(rows - 280, columns - 380) < 55] = 1e5
+    found = extract(np.minimum(rng.poisson(image), 65535).astype(np.uint16))
+    assert len(found) == 7
+    assert cKDTree(positions).query(found.positions_px)[0].max() < 0.2
+
+
+def test_a_saturated_blob_is_placed_and_ranked_first():
+    rng = np.random.default_rng(3)
+    positions = star_grid(rng)[::5]
+    image = draw_spots(SHAPE, positions[1:], [600] * 30) + draw_spots(
+        SHAPE, positions[:1], [1e6], 3
+    )
+    image = np.minimum(rng.poisson(image + 20), 255).astype(np.uint8)
+    found = extract(image)
+    assert 150 < (image == 255).sum() < 300
+    np.testing.assert_allclose(found.positions_px[0], positions[0], atol=0.05)
+    assert len(found) == len(positions)
+
+
+def test_noise_alone_gives_next_to_nothing():
+    assert len(extract(np.random.default_rng(4).normal(100, 5, (1000, 1000)))) <= 2

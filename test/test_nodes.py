@@ -1,0 +1,109 @@
+"""The nodes, through real DDS."""
+
+import json
+
+import numpy as np
+import pytest
+import yaml
+from scipy.spatial.transform import Rotation
+
+from helpers import attitude_of, render
+from ros_helpers import CONFIG, declared_parameters, xyzw
+
+pytest.importorskip("rclpy", reason="ROS 2 is not installed")
+
+from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped
+from rclpy.qos import qos_profile_sensor_data
+from sensor_msgs.msg import CameraInfo, Image
+
+from star_tracker.files.encodings import camera_fields, decode_image, stamp_ns
+
+
+def test_config_holds_every_parameter_at_its_default(ros):
+    config = yaml.safe_load(CONFIG.read_text())
+    for name, parameters in declared_parameters().items():
+        assert config[f"/**/{name}"]["ros__parameters"] == {
+            k: v for k, (v, _) in parameters.items()
+        }
+        for value, descriptor in parameters.values():
+            assert descriptor.description
+            if type(value) in (int, float):
+                assert descriptor.floating_point_range or descriptor.integer_range
+
+
+def test_separate_processes_track_the_simulated_sky_and_exit_cleanly(bench):
+    attitudes = bench.listen(QuaternionStamped, "attitude")
+    truths = bench.listen(QuaternionStamped, "truth/attitude")
+    poses = bench.listen(PoseWithCovarianceStamped, "pose")
+    pictures = bench.listen(Image, "annotated_image")
+    from star_tracker_ros.graph import describe
+
+    for spec in describe("simulator", {}):
+        bench.start_node(spec.executable, remappings=spec.remappings)
+    bench.wait(lambda: len(attitudes) > 8 and poses and pictures)
+    bench.wait_for_diagnostic("tracking", "star_identifier")
+
+    by_stamp = {stamp_ns(truth): Rotation.from_quat(xyzw(truth.quaternion)) for truth in truths}
+    for attitude in attitudes[4:8]:
+        error = by_stamp[stamp_ns(attitude)].inv() * Rotation.from_quat(xyzw(attitude.quaternion))
+        assert np.degrees(error.magnitude()) * 3600 < 120
+    assert np.linalg.eigvalsh(poses[0].pose.covariance.reshape(6, 6)[3:, 3:]).min() > 0
+    assert decode_image(pictures[0]).pixels.shape == (1024, 1024, 3)
+    assert all(status.hardware_id for status in bench.statuses())
+    for name in list(bench.processes):
+        assert bench.stop(name)[0] == 0
+
+
+def test_replay_publishes_every_real_attitude(bench, real_frames):
+    attitudes = bench.listen(QuaternionStamped, "attitude")
+    bench.run("--replay", real_frames / "tetra3", "--fov", 11.4)
+    bench.wait(lambda: not bench.running("run"))
+    assert bench.stop("run")[0] == 0
+
+    found = Rotation.from_quat([xyzw(a.quaternion) for a in attitudes]).apply((0, 0, 1))
+    entries = json.loads((real_frames / "manifest.json").read_text())
+    places = np.radians([(e["ra_deg"], e["dec_deg"]) for e in entries if "tetra3/" in e["file"]])
+    expected = Rotation.from_euler("ZY", places * (1, -1)).apply((1, 0, 0))
+    assert len(found) == 8
+    assert np.linalg.norm(expected[:, None] - found, axis=2).min(axis=1).max() < np.radians(
+        80 / 3600
+    )
+
+
+def test_a_best_effort_driver_with_bad_frames_gives_the_offline_answer(bench):
+    from camera_drivers.publishing import header, image_message
+    from star_tracker_msgs.msg import Solution
+
+    frame, _ = render()
+    solutions = bench.listen(Solution, "solution")
+    images = bench.node.create_publisher(Image, "/other/image", qos_profile_sensor_data)
+    infos = bench.node.create_publisher(CameraInfo, "/other/camera_info", qos_profile_sensor_data)
+    bench.run("--image-topic", "/other/image")
+    bench.wait(lambda: images.get_subscription_count() and infos.get_subscription_count())
+
+    def answer(second, **changes):
+        image = image_message(header(second * 10**9, "eye"), frame.pixels)
+        for name, value in changes.items():
+            setattr(image, name, value)
+        for _ in range(20):  # best effort may lose some
+            infos.publish(CameraInfo(header=image.header, **camera_fields(frame.camera)))
+            images.publish(image)
+            bench.idle(0.4)
+            if solutions and solutions[-1].header.stamp.sec == second:
+                return solutions[-1]
+        raise AssertionError("no answer")
+
+    assert "unknown image encoding 'sonar'" in answer(1, encoding="sonar").reason
+    assert "too short" in answer(2, height=500).reason
+    assert "calibration is for 640×480" in answer(3, height=400).reason
+    expected = attitude_of(frame).quaternion_xyzw
+    np.testing.assert_allclose(xyzw(answer(4).icrs_from_camera), expected, atol=1e-9)
+
+
+def test_a_bad_parameter_is_refused_with_its_name(bench):
+    bench.start_node("centroid_extractor", threshold_snr=0.5)
+    bench.wait(lambda: not bench.running("centroid_extractor"))
+    status, output = bench.stop("centroid_extractor")
+    assert status == 2
+    assert "threshold_snr" in output
+    assert "Traceback" not in output
