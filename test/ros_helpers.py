@@ -79,7 +79,7 @@ class Bench:
         for key, value in {"__ns": self.namespace, "__node": name, **(remappings or {})}.items():
             arguments += ["-r", f"{key}:={value}"]
         for key, value in parameters.items():
-            arguments += ["-p", f"{name}:{key}:={value}"]
+            arguments += ["-p", f"{key}:={value}"]
         self.start(name, "-c", code, *arguments)
 
     def running(self, name):

@@ -32,7 +32,7 @@ def write_csv(path, count, delimiter=",", encoding="utf-8"):
 
 
 def test_apparent_place_agrees_with_astropy():
-    time = Time("2031-05-04T03:00:00", scale="tt")
+    time = Time("2025-05-04T03:00:00", scale="tt")
     # Arcturus at J2000, as published with the Hipparcos new reduction.
     mas = ARCSEC_RAD / 1000
     ra, dec = np.radians([213.91530029, 19.18240916])

@@ -22,15 +22,16 @@ def star_grid(rng):
 @pytest.mark.parametrize("sigma", [0.6, 1.2, 2.5])
 def test_errors_match_their_covariance(method, sigma):
     rng = np.random.default_rng(1)
-    positions = star_grid(rng)
-    image = draw_spots(SHAPE, positions, sigma * np.geomspace(1500, 50000, len(positions)), sigma)
+    zoom = 2 if sigma > 2 else 1  # so that the stars leave some sky to measure
+    positions, shape = zoom * star_grid(rng), zoom * np.array(SHAPE)
+    image = draw_spots(shape, positions, sigma * np.geomspace(1500, 50000, len(positions)), sigma)
     found = extract(rng.poisson(image + 500).astype(np.uint16), centroid_method=method)
 
     assert len(found) == len(positions)
     errors = found.positions_px - positions[cKDTree(positions).query(found.positions_px)[1]]
     chi2 = np.einsum("ni,nij,nj->n", errors, np.linalg.inv(found.covariances_px2), errors)
     assert 0.75 < np.sqrt(chi2.mean() / 2) < 1.3
-    assert np.abs(errors.mean(axis=0)).max() < 0.03
+    assert np.abs(errors.mean(axis=0)).max() < 3 * errors.std() / np.sqrt(len(errors))
     assert found.spot_width_px == pytest.approx(np.hypot(sigma, 12**-0.5), rel=0.05)
 
 

@@ -13,7 +13,7 @@ from star_tracker.files.sequence import CameraOptions, read_folder
 from star_tracker.settings import check_limits, setting
 from star_tracker_msgs.msg import Solution
 
-_DISCOVERY_S = 1.5  # for subscribers in other processes to find the graph
+_DISCOVERY_S = 4.0  # for other processes to find us: DDS announces itself every 3 s
 _LONGEST_PAUSE_S = 0.5
 _RESULT_TIMEOUT_S = 60.0
 

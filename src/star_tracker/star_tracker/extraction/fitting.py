@@ -99,6 +99,7 @@ def centres_of_gravity(
 
     The weighted form multiplies by a Gaussian, re-centred until it settles.
     """
+    weight_px = max(optics.width_px, 1.2)  # a narrower weight pulls towards pixel centres
     reach = math.ceil(3 * optics.width_px)
     steps = np.arange(-reach, reach + 1)
     window = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
@@ -110,11 +111,12 @@ def centres_of_gravity(
     for _ in range(12 if weighted else 1):
         if weighted:
             distances2 = ((pixels - positions[:, None]) ** 2).sum(axis=2)
-            weights = np.exp(-distances2 / (2 * optics.width_px**2))
+            weights = np.exp(-distances2 / (2 * weight_px**2))
         totals = np.maximum((weights * values).sum(axis=1), stars["noise"])[:, None]
         offsets = pixels - positions[:, None]
         positions = positions + np.einsum("np,npi->ni", weights * values, offsets) / totals
-    # A weight that follows the estimate doubles its sensitivity to each pixel.
-    slopes = (1 + weighted) * (weights / totals)[..., None] * (pixels - positions[:, None])
+    # A weight that follows the estimate raises its sensitivity to each pixel.
+    sensitivity = 1 + weighted * (optics.width_px / weight_px) ** 2
+    slopes = sensitivity * (weights / totals)[..., None] * (pixels - positions[:, None])
     variances = stars["noise"][:, None] ** 2 + optics.gain * np.maximum(values, 0)
     return positions, np.einsum("npi,np,npj->nij", slopes, variances, slopes)

@@ -31,15 +31,18 @@ class FilteredImage:
         )
         self.noise_gain = float((kernel**2).sum())  # what the filter does to white noise
         step = math.ceil(width_px)
-        noise = tile_statistics(self.pixels, 64 * min(step, 3), row_step=4 * step)[1]
-        typical = median(noise)
+        means, noise = tile_statistics(self.pixels, 64 * min(step, 3), row_step=4 * step)
+        typical, offset = median(noise), median(means)
+        if offset > 0.3 * typical:  # noise cut off at zero is skewed, and fooled the first level
+            for plane in (self.pixels, image.residual):
+                plane -= offset
         around = cv2.medianBlur(noise, 3)  # one tile alone is too noisy a measure
         noise = np.where(noise > 1.4 * around, noise, around)
         noise[np.abs(noise - typical) < 0.1 * typical] = typical
         self.noise_tiles = np.maximum(noise, np.float32(image.noise_floor * self.noise_gain))
 
     def regions(self, threshold_snr: float) -> Array:
-        """REGION records, the brightest first, whose `noise` is that of one unfiltered pixel."""
+        """REGION records, the highest first, whose `noise` is that of one unfiltered pixel."""
         height, width = self.pixels.shape
         rows, columns = self.noise_tiles.shape
         regions = np.empty(min(self.pixels.size // 100 + 10, _CAPACITY), REGION)
@@ -47,7 +50,7 @@ class FilteredImage:
             "find_regions", self.pixels, self.image.residual, width, height, self.noise_tiles,
             columns, rows, float(threshold_snr), regions, len(regions),
         )  # fmt: skip
-        regions = regions[np.argsort(-regions["sum"][:count], kind="stable")]
+        regions = regions[np.argsort(-regions["height"][:count], kind="stable")]
         regions["noise"] /= self.noise_gain
         return regions
 

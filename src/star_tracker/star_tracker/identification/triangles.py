@@ -26,6 +26,7 @@ _DEPTHS = (2, 5, 8, 12, 17, 24, 34, 48, 70)
 # The sky may hold this many times more stars, down to a detection's brightness, than an even
 # spread would suggest: fields near the galactic poles are poor, and clouds hide stars.
 _DEPTH_MARGIN = 6
+_MARGIN = 2.5  # of a hit's score over the best that chance gives; verification is slower
 _SLACKS = (0.003, 0.02)
 
 
@@ -56,7 +57,9 @@ class _Attempt:
         )  # fmt: skip
         hit = hits[0]
         self.budget -= hit["candidates"]
-        if hit["score"] <= math.log(hit["candidates"] + 1):  # chance does that well
+        if hit["score"] <= math.log(hit["candidates"] + 1) + _MARGIN * (
+            first >= _DEPTHS[2]
+        ):  # chance does that well
             return None
         seeds = hit["seeds"][0], hit["seeds"][1]
         return hypothesis_from_pairs(

@@ -6,10 +6,10 @@
 
 #define MAX_TILE_SAMPLES 16384
 
-/* Mean and standard deviation of the values, with outliers clipped at 3σ until none is left. */
+/* Mean and standard deviation of the values, with outliers clipped at 2.5σ until it settles. */
 static inline void clipped_statistics(const float *values, int count, float *mean, float *sigma) {
-    float centre = values[count / 2], limit = INFINITY, last_kept = -1;
-    for (int round = 0; round < 8; round++) {
+    float centre = values[count / 2], limit = INFINITY;
+    for (int round = 0; round < 20; round++) {
         float kept = 0, sum = 0, squares = 0;
 #pragma omp simd reduction(+ : kept, sum, squares)
         for (int i = 0; i < count; i++) {
@@ -21,10 +21,9 @@ static inline void clipped_statistics(const float *values, int count, float *mea
         if (kept == 0) break;
         float shift = sum / kept, spread = sqrtf(MAX(squares / kept - shift * shift, 0));
         *mean = centre += shift;
-        *sigma = spread * (round ? 1.0136f : 1); /* what clipping takes from a Gaussian */
-        if (round && fabsf(last_kept - kept) < 0.01f * count && 3 * *sigma > 0.9f * limit) break;
-        limit = 3 * *sigma;
-        last_kept = kept;
+        *sigma = spread * (round ? 1.0476f : 1); /* what clipping takes from a Gaussian */
+        if (2.5f * *sigma >= 0.975f * limit) break;
+        limit = 2.5f * *sigma;
     }
 }
 
