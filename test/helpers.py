@@ -30,7 +30,7 @@ def render(*arguments, **options):
 
 
 def attitude_of(frame, settings=None):
-    return Tracker(settings).process(frame).attitude
+    return Tracker(settings).solve(frame).attitude
 
 
 def sigmas_off(attitude, truth):

@@ -5,7 +5,7 @@ from star_tracker.errors import InputError
 from star_tracker.files.calibration import load_camera, save_camera
 from star_tracker.files.images import read_image
 from star_tracker.frame import Frame
-from star_tracker.results import Attitude, Cause, Centroids, NoResult
+from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.settings import Settings
 from star_tracker.tracker import Report, Tracker, solve
 
@@ -17,6 +17,8 @@ __all__ = [
     "Frame",
     "InputError",
     "NoResult",
+    "Rate",
+    "RelativeAttitude",
     "Report",
     "Settings",
     "Tracker",

@@ -5,14 +5,21 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
 Array = NDArray[Any]
 
 ARCSEC_RAD = np.pi / (180 * 3600)
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 def unit(vectors: Array) -> Array:
     return vectors / np.sqrt((vectors * vectors).sum(axis=-1, keepdims=True))
+
+
+def cross(a: Array, b: Array) -> Array:
+    """np.cross, without its overhead."""
+    return a.take(_NEXT, -1) * b.take(_LAST, -1) - a.take(_LAST, -1) * b.take(_NEXT, -1)
 
 
 def rotation_matrix(rotation_vector_rad: Array) -> Array:
@@ -22,9 +29,18 @@ def rotation_matrix(rotation_vector_rad: Array) -> Array:
 def rotate(vectors: Array, rotation_vectors_rad: Array) -> Array:
     """Turn each vector by its own rotation vector (Rodrigues); the two broadcast."""
     angle = np.sqrt((rotation_vectors_rad**2).sum(axis=-1, keepdims=True))
-    across = np.cross(rotation_vectors_rad, vectors)
-    inward = np.cross(rotation_vectors_rad, across)
+    across = cross(rotation_vectors_rad, vectors)
+    inward = cross(rotation_vectors_rad, across)
     return vectors + np.sinc(angle / np.pi) * across + np.sinc(angle / np.pi / 2) ** 2 / 2 * inward
+
+
+def rotation_vector(matrix: Array) -> Array:
+    return Rotation.from_matrix(matrix).as_rotvec()
+
+
+def cross_matrix(vector: Array) -> Array:
+    x, y, z = vector
+    return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
 
 
 def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:

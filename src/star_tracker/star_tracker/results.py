@@ -17,6 +17,10 @@ class Cause(Enum):
     BLINDED = "blinded"
     TOO_FEW_STARS = "too few stars"
     NO_MATCH = "stars but no match"
+    NO_STREAKS = "no streaks"
+    NO_EARLIER_FRAME = "no earlier frame"
+    NO_CALIBRATION = "no calibration"
+    CLOCK = "clock trouble"
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,15 @@ class NoResult:
 
     def __bool__(self) -> bool:
         return False
+
+
+@dataclass(frozen=True, eq=False)
+class Smear:
+    """How far the camera turned during one exposure. Streaks do not show which way."""
+
+    turn_rad: Array  # a rotation vector, or its negative
+    covariance_rad2: Array
+    streak_count: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +57,42 @@ class Centroids:
     line_delay_s: float = 0.0
     timed: bool = True
     blinded: bool = False
+    smear: Smear | None = None  # None for round spots
+    mirrored: bool = False  # whether an earlier frame showed the camera's images to be
 
     def __len__(self) -> int:
         return len(self.positions_px)
+
+    def why_too_few(self) -> NoResult:
+        if self.blinded:
+            return NoResult(Cause.BLINDED, "blinded: most of the frame is saturated")
+        return NoResult(Cause.TOO_FEW_STARS, f"too few stars: {len(self)} found")
+
+    @property
+    def row_delays_s(self) -> Array:
+        """How long after the stamp a rolling shutter saw each star."""
+        return (self.positions_px[:, 1] - self.camera.centre_px[1]) * self.line_delay_s
+
+
+@dataclass(frozen=True, eq=False)
+class Rate:
+    """The camera's rate relative to inertial space, in the optical frame."""
+
+    rate_rad_s: Array
+    covariance_rad2_s2: Array
+    stamp_ns: int  # half-way between the two frames; for arcs, the frame's own
+    method: str  # "gyro", "chord" or "arc"
+    star_count: int
+    sign_known: bool = True  # one frame's arcs look the same whichever way the camera turns
+
+
+@dataclass(frozen=True, eq=False)
+class RelativeAttitude:
+    """The attitude with respect to the camera's own at an earlier frame."""
+
+    reference_from_camera: Array  # 3×3
+    covariance_rad2: Array
+    reference_stamp_ns: int
 
 
 @dataclass(frozen=True, eq=False)

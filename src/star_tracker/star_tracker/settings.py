@@ -39,6 +39,9 @@ class Settings:
         5.0, "matched-filter signal-to-noise ratio that makes a detection", range=(3.0, 100.0)
     )
     max_stars: int = setting(300, "the brightest detections that are kept", range=(4, 5000))
+    chord_method: str = setting(
+        "plain", "how the chord method averages its intersections", choices=("plain", "weighted")
+    )
     identification_method: str = setting(
         "triangles",
         "lost-in-space search: the triangle index, or Zhao's geometric voting",

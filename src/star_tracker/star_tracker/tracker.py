@@ -8,12 +8,14 @@ import numpy as np
 
 from star_tracker.camera import Camera
 from star_tracker.errors import InputError
-from star_tracker.extraction.extractor import Extractor
 from star_tracker.files.images import parse_time
 from star_tracker.frame import Frame, check_pixels
+from star_tracker.front_end import FrontEnd
 from star_tracker.geometry import Array
 from star_tracker.identification.identifier import Identifier
-from star_tracker.results import Attitude, Centroids, NoResult
+from star_tracker.rate.chords import ChordEstimator
+from star_tracker.rate.gyro import StellarGyro
+from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.settings import Settings
 
 
@@ -23,6 +25,9 @@ class Report:
 
     centroids: Centroids
     attitude: Attitude | NoResult
+    rate: Rate | NoResult  # the best there is
+    chord_rate: Rate | NoResult  # the chord method's own, or that from this frame's arcs
+    relative_attitude: RelativeAttitude | None
     timing_ms: dict[str, float]
 
 
@@ -30,21 +35,38 @@ class Tracker:
     """Takes the frames of one camera in order."""
 
     def __init__(self, settings: Settings | None = None) -> None:
-        self._settings = settings or Settings()
-        self._extractor = Extractor(self._settings)
-        self._identifier = Identifier(self._settings)
+        settings = settings or Settings()
+        self._front = FrontEnd(settings)
+        self._chords, self._gyro = ChordEstimator(settings), StellarGyro()
+        self._identifier = Identifier(settings)
 
     def reset(self) -> None:
-        """Forget earlier frames, so that the next is lost in space."""
-        self._identifier.reset()
+        """Forget earlier frames."""
+        for stage in (self._front, self._chords, self._gyro, self._identifier):
+            stage.reset()
 
     def process(self, frame: Frame) -> Report:
         clock = _Stopwatch()
-        centroids = self._extractor.extract(frame)
+        centroids = self._front.extract(frame)
+        clock.lap("extract")
+        chord_rate = self._chords.estimate(centroids)
+        clock.lap("chords")
+        rate, relative = self._gyro.estimate(centroids, chord_rate)
+        clock.lap("gyro")
+        attitude = self._identifier.identify(centroids, rate)
+        clock.lap("identify")
+        return Report(centroids, attitude, rate, chord_rate, relative, clock.timing_ms())
+
+    def solve(self, frame: Frame) -> Report:
+        """Forget earlier frames, and find this one's attitude alone."""
+        self.reset()
+        clock = _Stopwatch()
+        centroids = self._front.extractor.extract(frame)
         clock.lap("extract")
         attitude = self._identifier.identify(centroids)
         clock.lap("identify")
-        return Report(centroids, attitude, clock.laps_ms | {"total": sum(clock.laps_ms.values())})
+        alone = NoResult(Cause.NO_EARLIER_FRAME, "a rate needs an earlier frame")
+        return Report(centroids, attitude, alone, alone, None, clock.timing_ms())
 
 
 def solve(
@@ -66,14 +88,17 @@ def solve(
     check_pixels(pixels)
     camera = camera or Camera.from_fov(pixels.shape[1], pixels.shape[0], fov_deg)
     stamp_ns = 0 if time is None else parse_time(str(time))
-    return Tracker(settings).process(Frame(pixels, camera, stamp_ns)).attitude
+    return Tracker(settings).solve(Frame(pixels, camera, stamp_ns)).attitude
 
 
 class _Stopwatch:
     def __init__(self) -> None:
-        self.laps_ms: dict[str, float] = {}
+        self._laps_ms: dict[str, float] = {}
         self._last_s = time.perf_counter()
 
     def lap(self, name: str) -> None:
         previous_s, self._last_s = self._last_s, time.perf_counter()
-        self.laps_ms[name] = 1000 * (self._last_s - previous_s)
+        self._laps_ms[name] = 1000 * (self._last_s - previous_s)
+
+    def timing_ms(self) -> dict[str, float]:
+        return self._laps_ms | {"total": sum(self._laps_ms.values())}

@@ -33,8 +33,7 @@ def still_frames(plan: Plan, name: str, scene: Scene, count: int) -> Iterator[tu
 def _score(frames: Iterator[tuple[Frame, Truth]], settings: Settings) -> Score:
     score, tracker = Score(), Tracker(settings)
     for frame, truth in frames:
-        tracker.reset()
-        attitude = tracker.process(frame).attitude
+        attitude = tracker.solve(frame).attitude
         score.add_attitude(attitude, truth.icrs_from_camera, truth.information_rad2)
     return score
 

@@ -20,6 +20,7 @@ class Plan:
     seed: int
     quick: bool
     frames: Path | None  # real frames with their manifest.json
+    sequences: tuple[tuple[Path, float], ...] = ()  # real ones, with their rough fields of view
 
     def trials(self, name: str, count: int) -> Iterator[np.random.Generator]:
         """A generator of its own for each trial; a tenth as many in quick mode."""

@@ -32,8 +32,7 @@ def per_frame(plan: Plan) -> Table:
     for name, scene in SCENES.items():
         times_ms = []
         for frame, _ in still_frames(plan, name, scene, 200):
-            tracker.reset()
-            times_ms.append(tracker.process(frame).timing_ms["total"])
+            times_ms.append(tracker.solve(frame).timing_ms["total"])
         table.add(name, *np.percentile(times_ms, [50, 99]))
     return table
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from star_tracker.benchmark import attitude, speed
+from star_tracker.benchmark import attitude, rate, speed
 from star_tracker.benchmark.harness import Plan, Table
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
@@ -14,6 +14,9 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "real": attitude.real_frames,
     "false-matches": attitude.false_matches,
     "methods": attitude.methods,
+    "motion": rate.in_motion,
+    "rate-papers": rate.papers,
+    "earth": rate.earth_rate,
     "speed": speed.per_frame,
     "cold-start": speed.cold_start,
 }
@@ -25,12 +28,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quick", action="store_true", help="a tenth of the trials")
     add("--seed", type=number(0, kind=int), default=0)
     add("--frames", type=Path, metavar="FOLDER", help="real frames, listed in its manifest.json")
+    add("--sequence", nargs=2, action="append", default=[], metavar=("FOLDER", "FOV"),
+        help="photographs from a fixed camera, and their rough field of view")  # fmt: skip
 
 
 def run(options: argparse.Namespace) -> int:
     if unknown := set(options.names) - set(EXPERIMENTS):
         raise InputError(f"no experiment {unknown.pop()!r}; choose from {', '.join(EXPERIMENTS)}")
-    plan = Plan(options.seed, options.quick, options.frames)
+    try:
+        sequences = tuple((Path(folder), float(fov)) for folder, fov in options.sequence)
+    except ValueError:
+        raise InputError("--sequence takes a folder and a field of view in degrees") from None
+    plan = Plan(options.seed, options.quick, options.frames, sequences)
     for name in options.names or EXPERIMENTS:
         table = EXPERIMENTS[name](plan)
         print(

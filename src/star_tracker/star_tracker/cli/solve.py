@@ -54,8 +54,7 @@ def run(options: argparse.Namespace) -> int:
             printer.complain(error)
             printer.show(make_record(path, error))
             continue
-        tracker.reset()
-        report = tracker.process(frame)
+        report = tracker.solve(frame)
         printer.show(make_record(path, report))
         try:
             _save(frame, report, plot, wcs_file)

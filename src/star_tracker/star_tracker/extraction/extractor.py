@@ -1,39 +1,60 @@
-"""The extraction stage: one frame in, its centroids out."""
+"""The extraction stage: one frame in, its centroids out, whether they are spots or streaks."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from star_tracker.extraction import spots
 from star_tracker.extraction.background import flatten
-from star_tracker.extraction.fitting import FLUX, centres_of_gravity, position_covariances
-from star_tracker.extraction.spots import find_spots
+from star_tracker.extraction.fitting import (
+    FLUX,
+    Optics,
+    centres_of_gravity,
+    covariances,
+    measure_optics,
+)
+from star_tracker.extraction.regions import FilteredImage
+from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear
+from star_tracker.extraction.streaks import StreakFinder, Streaks
 from star_tracker.frame import Frame
-from star_tracker.results import Centroids
+from star_tracker.geometry import Array
+from star_tracker.results import Centroids, Smear
 from star_tracker.settings import Settings
 
 _MODEL_ERROR_PX = 0.002  # no spot is so exactly Gaussian as to be placed better than this
+_SHORT_SMEAR_WIDTHS = 5.0  # up to here, a round filter finds streaks as well as a matched one
 
 
 class Extractor:
+    """Remembers the last frame's smear, as a place to start."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._last_streaks: Streaks | None = None
+
+    def reset(self) -> None:
+        self._last_streaks = None
 
     def extract(self, frame: Frame) -> Centroids:
-        settings = self._settings
         image = flatten(frame.pixels)
-        stars, optics = find_spots(image, settings.threshold_snr, settings.max_stars)
-        if settings.centroid_method == "psf":
-            positions, covariances = stars["value"][:, :2], position_covariances(stars)
+        look = spots.probe(FilteredImage(image, 1.0), self._settings.threshold_snr)
+        stars, optics, smear = self._find_stars(look, frame)
+        method = self._settings.centroid_method
+        if method == "psf" or smear:
+            positions, covariance = stars["value"][:, :2], covariances(stars)[:, :2, :2]
         else:
-            weighted = settings.centroid_method == "weighted_cog"
-            positions, covariances = centres_of_gravity(image, stars, optics, weighted)
+            positions, covariance = centres_of_gravity(
+                image, stars, optics, method == "weighted_cog"
+            )
 
         fluxes = stars["value"][:, FLUX]
         order = np.argsort(-fluxes, kind="stable")
-        usable = frame.camera.contains(positions) & np.isfinite(covariances).all(axis=(1, 2))
-        order = order[usable[order]]
+        usable = frame.camera.contains(positions) & np.isfinite(covariance).all(axis=(1, 2))
+        order = order[usable[order]][: self._settings.max_stars]
         return Centroids(
             camera=frame.camera,
             positions_px=positions[order],
-            covariances_px2=covariances[order] + _MODEL_ERROR_PX**2 * np.eye(2),
+            covariances_px2=covariance[order] + _MODEL_ERROR_PX**2 * np.eye(2),
             fluxes=fluxes[order],
             spot_width_px=optics.width_px,
             stamp_ns=frame.stamp_ns,
@@ -41,4 +62,23 @@ class Extractor:
             line_delay_s=frame.line_delay_s,
             timed=frame.timed,
             blinded=image.blinded,
+            smear=smear,
         )
+
+    def _find_stars(self, look: spots.Probe, frame: Frame) -> tuple[Array, Optics, Smear | None]:
+        settings, camera = self._settings, frame.camera
+        last, self._last_streaks = self._last_streaks, None
+        smear = None
+        if not are_shorter(look.stars, SMEARED_WIDTHS, count=3):
+            if not are_shorter(look.stars, _SHORT_SMEAR_WIDTHS, count=6):
+                self._last_streaks = StreakFinder(look, camera, settings.threshold_snr).find(last)
+            if streaks := self._last_streaks:
+                return streaks.stars, streaks.optics, streaks.smear
+            smear, agreeing = estimate_smear(look.stars, camera)
+            if smear and smear.streak_count >= 3:
+                look = replace(look, optics=measure_optics(agreeing))
+            else:
+                smear = None
+        look = spots.refocus(look, settings.threshold_snr)
+        stars = spots.fit_spots(look, camera, smear, settings.threshold_snr, settings.max_stars)
+        return stars, look.optics, smear

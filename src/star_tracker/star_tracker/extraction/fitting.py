@@ -11,15 +11,14 @@ from star_tracker.extraction.regions import HALF_HEIGHT_AREA
 from star_tracker.geometry import Array, median
 
 # These mirror native/fit.c.
-X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE = range(7)
+X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND = range(8)
 STAR = np.dtype(
     [
-        ("value", float, 7),
-        ("spread", float, 7),
-        ("bend", float),
+        ("value", float, 8),
+        ("spread", float, 8),
         ("min_radius", float),
         ("noise", float),
-        ("covariance", float, (7, 7)),
+        ("covariance", float, (8, 8)),
         ("snr", float),
         ("misfit", float),
         ("core_pixels", float),
@@ -35,24 +34,50 @@ FREE = 1e15  # a prior's σ that says nothing
 class Optics:
     """What a frame's own stars say of the camera."""
 
-    width_px: float = 1.0  # σ of a spot, with the pixel's blur
+    width_px: float = 0.5  # σ of a spot, with the pixel's blur
     gain: float = 0.0  # variance per count of starlight
 
 
-def start_from_regions(regions: Array, filter_width_px: float) -> Array:
-    """STAR records for round spots, each as wide as its region."""
-    stars = np.zeros(len(regions), STAR)
+def new_stars(positions_px: Array, fluxes: Array, widths_px: Array | float, noise: Array) -> Array:
+    """STAR records for round spots whose width is nearly free."""
+    stars = np.zeros(len(positions_px), STAR)
     value, spread = stars["value"], stars["spread"]
-    value[:, X], value[:, Y] = regions["x"], regions["y"]
-    value[:, FLUX] = 2 * regions["sum"]  # a region holds the half of the light above half height
-    variance_px2 = regions["area"] / HALF_HEIGHT_AREA - filter_width_px**2
-    value[:, WIDTH] = np.sqrt(np.maximum(variance_px2, 0.4))
-    spread[:, :SKY] = FREE
-    spread[:, WIDTH] = value[:, WIDTH]
-    spread[:, SKY] = 0.3 * regions["noise"]
-    stars["noise"] = regions["noise"]
-    stars["min_radius"] = np.sqrt(regions["area"] / np.pi) + 1.5
+    value[:, :2], value[:, FLUX], value[:, WIDTH] = positions_px, fluxes, widths_px
+    spread[:, :SKY], spread[:, SKY], spread[:, WIDTH] = FREE, 0.3 * noise, widths_px
+    stars["noise"] = noise
     return stars
+
+
+def start_from_regions(regions: Array, filter_width_px: float, elongated: bool = False) -> Array:
+    """STAR records as wide as their regions and, if `elongated`, as long too."""
+    mean = (regions["xx"] + regions["yy"]) / 2 + 1 / 12
+    excess = elongated * np.hypot((regions["xx"] - regions["yy"]) / 2, regions["xy"])
+    across_px2 = regions["area"] / HALF_HEIGHT_AREA * np.sqrt((mean - excess) / (mean + excess))
+    stars = new_stars(
+        np.column_stack([regions["x"], regions["y"]]),
+        2 * regions["sum"],  # a region holds the half of the light that is above half height
+        np.sqrt(np.maximum(across_px2 - filter_width_px**2, 0.4)),
+        regions["noise"],
+    )
+    stars["min_radius"] = np.sqrt(across_px2 * HALF_HEIGHT_AREA / np.pi) + 1.5
+    if elongated:
+        stars["value"][:, LENGTH2] = 24 * excess + 1
+        stars["value"][:, ANGLE] = np.arctan2(2 * regions["xy"], regions["xx"] - regions["yy"]) / 2
+        free_shape(stars)
+    return stars
+
+
+def free_shape(stars: Array) -> None:
+    """Let length, direction and, for long streaks, bend be fitted."""
+    lengths2 = stars["value"][:, LENGTH2]
+    stars["spread"][:, LENGTH2], stars["spread"][:, ANGLE] = lengths2 + 100, 1.0
+    stars["spread"][:, BEND] = np.where(lengths2 > 30**2, 0.1 * np.sqrt(lengths2), 0)
+
+
+def flux_snrs(stars: Array) -> Array:
+    """Unlike `snr`, this gains nothing from pixels that the fit took for outliers."""
+    sigmas = np.sqrt(np.maximum(stars["covariance"][:, FLUX, FLUX], 1e-300))
+    return np.where(stars["snr"] > 0, stars["value"][:, FLUX] / sigmas, 0)
 
 
 def fit(image: FlatImage, starts: Array, gain: float) -> Array:
@@ -65,18 +90,23 @@ def fit(image: FlatImage, starts: Array, gain: float) -> Array:
     return stars
 
 
-def measure_optics(stars: Array) -> Optics:
-    """Pool the spot width and the shot noise of fitted stars, leaving saturated ones for last."""
+def measure_optics(stars: Array, as_round: bool = False) -> Optics:
+    """Pool the spot width and the shot noise of fitted stars, leaving saturated ones for last.
+
+    With `as_round`, any length counts as width.
+    """
     stars = stars[stars["snr"] > 0]
     if np.count_nonzero(stars["saturated"] < 3) >= 3:
         stars = stars[stars["saturated"] < 3]
     if not len(stars):
         return Optics()
     # Capped weights: bright stars know best, but no one star decides.
-    widths = _weighted_median(stars["value"][:, WIDTH], np.minimum(stars["snr"], 30) ** 2)
+    widths2 = stars["value"][:, WIDTH] ** 2
+    widths2 += as_round * np.minimum(stars["value"][:, LENGTH2] / 24, widths2)
+    width_px = _weighted_median(np.sqrt(widths2), np.minimum(stars["snr"], 30) ** 2)
     weights = np.minimum(stars["gain_weight"], 4 * median(stars["gain_weight"]) + 1e-300)
     gain = 1.15 * _weighted_median(stars["gain"], weights)  # a χ²'s median is below its mean
-    return Optics(widths, max(gain, 0.0))
+    return Optics(width_px, max(gain, 0.0))
 
 
 def _weighted_median(values: Array, weights: Array) -> float:
@@ -85,11 +115,11 @@ def _weighted_median(values: Array, weights: Array) -> float:
     return float(values[order[np.searchsorted(total, total[-1] / 2)]])
 
 
-def position_covariances(stars: Array) -> Array:
+def covariances(stars: Array) -> Array:
     """The fit's covariances, widened for stars that the model clearly does not fit."""
     chance = 1 + 3 * np.sqrt(2 / np.maximum(stars["core_pixels"], 1))
     widening = np.where(stars["misfit"] > chance, stars["misfit"], 1)
-    return stars["covariance"][:, :2, :2] * widening[:, None, None]
+    return stars["covariance"] * widening[:, None, None]
 
 
 def centres_of_gravity(

@@ -41,6 +41,14 @@ class FilteredImage:
         noise[np.abs(noise - typical) < 0.1 * typical] = typical
         self.noise_tiles = np.maximum(noise, np.float32(image.noise_floor * self.noise_gain))
 
+    def noise_at(self, positions_px: Array) -> Array:
+        """The noise of one unfiltered pixel at each position."""
+        shape = np.array(self.noise_tiles.shape)
+        tiles = np.clip(positions_px[:, ::-1] * (shape / self.pixels.shape), 0, shape - 1).astype(
+            int
+        )
+        return self.noise_tiles[tiles[:, 0], tiles[:, 1]] / self.noise_gain
+
     def regions(self, threshold_snr: float) -> Array:
         """REGION records, the highest first, whose `noise` is that of one unfiltered pixel."""
         height, width = self.pixels.shape

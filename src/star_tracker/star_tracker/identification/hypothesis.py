@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from star_tracker.camera import Camera, to_plane_with_jacobian
-from star_tracker.geometry import Array, best_rotation, from_plane
+from star_tracker.geometry import Array, best_rotation, from_plane, rotate, to_plane
 from star_tracker.identification.lens import TERMS
 from star_tracker.results import Centroids
 
@@ -14,11 +14,20 @@ from star_tracker.results import Centroids
 class Detections:
     """A frame's centroids on the plane z = 1 of one camera, the brightest first."""
 
-    def __init__(self, centroids: Centroids, camera: Camera) -> None:
-        self.centroids, self.camera = centroids, camera
+    def __init__(self, centroids: Centroids, camera: Camera, rate_rad_s: Array | None) -> None:
+        """The rate, if known, takes out the skew of a rolling shutter."""
+        self.centroids, self.camera, self._rate_rad_s = centroids, camera, rate_rad_s
         self.points, jacobians = to_plane_with_jacobian(camera, centroids.positions_px)
         self.covariances = jacobians @ centroids.covariances_px2 @ jacobians.transpose(0, 2, 1)
+        if rate_rad_s is not None and centroids.line_delay_s:
+            turns_rad = centroids.row_delays_s[:, None] * rate_rad_s
+            self.points = to_plane(rotate(from_plane(self.points), turns_rad))
         self.pixel = 1 / camera.fx  # the size of one, on the plane
+
+    def through(self, camera: Camera) -> "Detections":
+        return (
+            self if camera is self.camera else Detections(self.centroids, camera, self._rate_rad_s)
+        )
 
     @cached_property
     def half_size(self) -> Array:

@@ -10,14 +10,14 @@ from star_tracker.camera import Camera, pixel_grid
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
+from star_tracker.geometry import Array, rotation_matrix, unit
 from star_tracker.identification import lens, triangles, voting
 from star_tracker.identification.hypothesis import Detections, Hypothesis
 from star_tracker.identification.matching import Match, Matcher
-from star_tracker.identification.verification import (
-    MAX_FALSE_MATCH_PROBABILITY,
-    false_match_probability,
-)
-from star_tracker.results import Attitude, Cause, Centroids, NoResult
+from star_tracker.identification.verification import false_match_probability
+from star_tracker.pairing import MAX_FALSE_MATCH_PROBABILITY
+from star_tracker.rate.history import arc_rate, as_stored
+from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
 
 _MIN_STARS = 3
@@ -33,14 +33,38 @@ class Identifier:
         path = settings.catalogue
         self._catalogue = Catalogue.from_csv(path) if path else Catalogue.hipparcos()
         load_index(self._catalogue)
-        self._last: Hypothesis | None = None
+        self.reset()
 
     def reset(self) -> None:
-        self._last = None
+        self._last: Hypothesis | None = None
+        self._last_rate: Rate | None = None
 
-    def identify(self, centroids: Centroids) -> Attitude | NoResult:
+    def identify(
+        self, centroids: Centroids, hint: Rate | NoResult | None = None
+    ) -> Attitude | NoResult:
+        """`hint` is the gyro's rate. It predicts the attitude and undoes rolling-shutter skew."""
         observer = Observer.at(centroids.stamp_ns, np.array(self._settings.observer_velocity_km_s))
-        for hypothesis in self._hypotheses(centroids):
+        rate = hint if isinstance(hint, Rate) else None
+        last_rate, self._last_rate = self._last_rate, rate
+        rates: list[Array | None] = [as_stored(rate, centroids).rate_rad_s if rate else None]
+        if not rate and centroids.line_delay_s and (arc := arc_rate(centroids)):
+            rates = [arc.rate_rad_s, -arc.rate_rad_s]  # the wrong one doubles the skew
+        found = list(filter(None, (self._match(centroids, each, observer) for each in rates)))
+        if not found:
+            return _explain(centroids)
+        probability, match = min(found, key=lambda pair: pair[0])
+        self._last = match.hypothesis
+        attitude = self._describe(match, probability, observer)
+        return (
+            _at_mid_exposure(attitude, centroids, last_rate, rate)
+            if rate and last_rate
+            else attitude
+        )
+
+    def _match(
+        self, centroids: Centroids, rate_rad_s: Array | None, observer: Observer
+    ) -> tuple[float, Match] | None:
+        for hypothesis in self._hypotheses(centroids, rate_rad_s):
             try:
                 match = Matcher(hypothesis, self._catalogue, observer).run()
             except np.linalg.LinAlgError:  # stars that fix no attitude, such as three on one spot
@@ -49,28 +73,25 @@ class Identifier:
                 match
                 and (probability := false_match_probability(match)) < MAX_FALSE_MATCH_PROBABILITY
             ):
-                self._last = match.hypothesis
-                return self._describe(match, probability, observer)
-        return _explain(centroids)
+                return probability, match
+        return None
 
-    def _hypotheses(self, centroids: Centroids) -> Iterator[Hypothesis]:
+    def _hypotheses(self, centroids: Centroids, rate_rad_s: Array | None) -> Iterator[Hypothesis]:
         if len(centroids) < _MIN_STARS:
             return
-        last = self._last
+        detections, last = Detections(centroids, centroids.camera, rate_rad_s), self._last
         if (
             self._settings.tracking
             and last
             and last.detections.centroids.camera == centroids.camera
         ):
-            detections = Detections(centroids, last.detections.camera)
-            sigma_rad = _TRACKING_SIGMA_PX * detections.pixel
-            slack = last.lens_slack or (0.003 if last.lens_terms.any() else 0.0)
-            yield replace(
-                last, detections=detections, seeds=_NO_SEEDS, attitude_sigma_rad=sigma_rad,
-                lens_slack=slack,
-            )  # fmt: skip
+            gap_s = (centroids.stamp_ns - last.detections.centroids.stamp_ns) / 1e9
+            if gap_s > 0:
+                yield _predict(
+                    last, detections, np.zeros(3) if rate_rad_s is None else rate_rad_s * gap_s
+                )
         method = voting if self._settings.identification_method == "voting" else triangles
-        yield from method.search(centroids, self._catalogue)
+        yield from method.search(detections, self._catalogue)
 
     def _describe(self, match: Match, probability: float, observer: Observer) -> Attitude:
         hypothesis = match.hypothesis
@@ -97,7 +118,41 @@ class Identifier:
         )
 
 
-def _largest_shift_px(camera: Camera, terms: np.ndarray, mirrored: bool) -> float:
+def _predict(last: Hypothesis, detections: Detections, turn_rad: Array) -> Hypothesis:
+    detections = detections.through(last.detections.camera)
+    turn_rad = turn_rad * (1, -1, -1) if last.mirrored else turn_rad
+    return replace(
+        last,
+        detections=detections,
+        icrs_from_camera=last.icrs_from_camera @ rotation_matrix(turn_rad),
+        lens_slack=last.lens_slack or (0.003 if last.lens_terms.any() else 0.0),
+        seeds=_NO_SEEDS,
+        attitude_sigma_rad=_TRACKING_SIGMA_PX * detections.pixel,
+    )
+
+
+def _at_mid_exposure(attitude: Attitude, centroids: Centroids, before: Rate, now: Rate) -> Attitude:
+    """While the rate changes, a streak's middle is not where its star was at mid-exposure.
+
+    The mean of a path is off by αT²/24, and the middle of its ends, which is what places a long
+    streak, by αT²/8.
+    """
+    gap_s, change = (now.stamp_ns - before.stamp_ns) / 1e9, now.rate_rad_s - before.rate_rad_s
+    noise = now.covariance_rad2_s2 + before.covariance_rad2_s2
+    if gap_s <= 0 or change @ np.linalg.solve(noise, change) < 25:
+        return attitude
+    offset_rad = change / gap_s * centroids.exposure_s**2 / 24
+    if centroids.smear:
+        axis = unit(now.rate_rad_s)
+        offset_rad += 2 * axis * (axis @ offset_rad)
+    return replace(
+        attitude,
+        icrs_from_camera=attitude.icrs_from_camera @ rotation_matrix(-offset_rad),
+        covariance_rad2=attitude.covariance_rad2 + np.outer(offset_rad, offset_rad) / 4,
+    )
+
+
+def _largest_shift_px(camera: Camera, terms: Array, mirrored: bool) -> float:
     pixels = pixel_grid(camera, 3)
     shifts = lens.corrected_rays(camera, pixels, terms, mirrored) - camera.unproject(pixels)
     return float(np.linalg.norm(shifts, axis=1).max() * camera.fx)
@@ -105,10 +160,8 @@ def _largest_shift_px(camera: Camera, terms: np.ndarray, mirrored: bool) -> floa
 
 def _explain(centroids: Centroids) -> NoResult:
     count, camera = len(centroids), centroids.camera
-    if centroids.blinded:
-        return NoResult(Cause.BLINDED, "blinded: most of the frame is saturated")
-    if count <= _MIN_STARS:
-        return NoResult(Cause.TOO_FEW_STARS, f"too few stars: {count} found")
+    if centroids.blinded or count <= _MIN_STARS:
+        return centroids.why_too_few()
     if math.isinf(camera.focal_tolerance):
         narrow, wide = triangles.SEARCHED_FOV_DEG
         field = f"any field of view from {narrow:g}° to {wide:g}°"

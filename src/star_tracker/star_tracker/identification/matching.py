@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from star_tracker import least_squares, native
+from star_tracker import least_squares
 from star_tracker.catalogue.apparent import FieldStars, Observer, field_stars
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.geometry import Array, plane_flow, principal_axes, rotation_matrix, to_plane
 from star_tracker.identification import lens
 from star_tracker.identification.hypothesis import Hypothesis
 from star_tracker.least_squares import Equations, Estimate
+from star_tracker.pairing import pair_up
 
-_GATE_CHI2 = 16.0
 _GROWTH_FLOOR_PX = 0.35  # real lenses leave this much, and it must not stop the match spreading
-_CHANCE_PER_GATE = 0.15  # a gate admits only stars so bright that this few fall in it by chance
 _MIN_PAIRS = 3
 _SIMPLER_MODEL_BONUS = 4.0
 
@@ -135,25 +134,12 @@ class Matcher:
         self._terms = terms
 
     def _pair_up(self, covariance: Array, floor_variance: float) -> tuple[Array, Array]:
-        """Each detection's nearest star within its gate, with no star used twice."""
         points = self._points + self._basis @ self._terms
         design = self._design(points, self._basis, len(covariance) - 3)
         gates = design @ covariance @ design.transpose(0, 2, 1) + self._covariances
         gates += floor_variance * np.eye(2)
-        determinants = gates[:, 0, 0] * gates[:, 1, 1] - gates[:, 0, 1] ** 2
-        precisions = gates[:, ::-1, ::-1] * ((1, -1), (-1, 1)) / determinants[:, None, None]
-        chance = self._stars_per_area * math.pi * _GATE_CHI2 * np.sqrt(np.abs(determinants))
-        depths = len(self._field.stars) * np.minimum(_CHANCE_PER_GATE / chance, 1)
-
-        spots, chi2 = np.empty(len(points), np.int64), np.empty(len(points))
         predicted = to_plane(self._field.vectors_icrs @ self._rotation)
-        native.call(
-            "nearest_stars", points, precisions, depths.astype(np.int64), len(points), predicted,
-            spots, chi2,
-        )  # fmt: skip
-        seen = np.argsort(chi2)[: np.count_nonzero(chi2 < _GATE_CHI2)]
-        seen = np.sort(seen[np.unique(spots[seen], return_index=True)[1]])
-        return seen, spots[seen]
+        return pair_up(points, gates, predicted, self._stars_per_area)
 
     def _lens_is_off(self, pairs: tuple[Array, Array], rigid: Estimate) -> bool:
         """Whether freeing the lens would fit these stars far better than chance allows."""

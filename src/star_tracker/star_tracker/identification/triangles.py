@@ -14,7 +14,6 @@ from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.geometry import Array
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
-from star_tracker.results import Centroids
 
 SEARCHED_FOV_DEG = (5.0, 90.0)
 # Mirrors Hit in native/search.c.
@@ -34,7 +33,7 @@ _SLACKS = (0.003, 0.02)
 class _Attempt:
     """A search of the sky through one assumed lens."""
 
-    centroids: Centroids
+    given: Detections
     camera: Camera
     scale_tolerance: float
     slack: float
@@ -43,7 +42,7 @@ class _Attempt:
 
     @cached_property
     def detections(self) -> Detections:
-        return Detections(self.centroids, self.camera)
+        return self.given.through(self.camera)
 
     def search(self, catalogue: Catalogue, first: int, last: int) -> Hypothesis | None:
         index, detections = load_index(catalogue), self.detections
@@ -52,8 +51,8 @@ class _Attempt:
         native.call(
             "search_triangles", catalogue.vectors_icrs, len(catalogue), index.triangles,
             index.shape_starts, index.voxel_stars, index.voxel_starts, detections.rays(),
-            detections.error_bounds_rad(), len(self.centroids), first, last, self.scale_tolerance,
-            self.slack, _DEPTH_MARGIN / sky_share, self.budget, hits,
+            detections.error_bounds_rad(), len(detections.points), first, last,
+            self.scale_tolerance, self.slack, _DEPTH_MARGIN / sky_share, self.budget, hits,
         )  # fmt: skip
         hit = hits[0]
         self.budget -= hit["candidates"]
@@ -67,10 +66,10 @@ class _Attempt:
         )
 
 
-def search(centroids: Centroids, catalogue: Catalogue) -> Iterator[Hypothesis]:
+def search(detections: Detections, catalogue: Catalogue) -> Iterator[Hypothesis]:
     """Hypotheses worth verifying, the cheapest to find first."""
-    attempts = _attempts(centroids)
-    depths = [(first, last) for first, last in pairwise(_DEPTHS) if first < len(centroids)]
+    attempts = _attempts(detections)
+    depths = [(first, last) for first, last in pairwise(_DEPTHS) if first < len(detections.points)]
     turns = [(step + attempt.delay, attempt, depth)
              for step, depth in enumerate(depths) for attempt in attempts]  # fmt: skip
     for _, attempt, depth in sorted(turns, key=lambda turn: turn[0]):
@@ -78,26 +77,26 @@ def search(centroids: Centroids, catalogue: Catalogue) -> Iterator[Hypothesis]:
             yield hypothesis
 
 
-def _attempts(centroids: Centroids) -> list[_Attempt]:
-    camera = centroids.camera
+def _attempts(detections: Detections) -> list[_Attempt]:
+    camera = detections.camera
     tight, loose = _SLACKS
     if camera.calibrated:
         return [
-            _Attempt(centroids, camera, 0.0, 0.0, 3e4),
-            _Attempt(centroids, camera, 0.06, tight, 2e4, delay=len(_DEPTHS)),
-            _Attempt(centroids, camera, 0.06, loose, 3e4, delay=len(_DEPTHS) + 1),
+            _Attempt(detections, camera, 0.0, 0.0, 3e4),
+            _Attempt(detections, camera, 0.06, tight, 2e4, delay=len(_DEPTHS)),
+            _Attempt(detections, camera, 0.06, loose, 3e4, delay=len(_DEPTHS) + 1),
         ]
     cameras, tolerance, budget = [camera], camera.focal_tolerance, 8e5
     if math.isinf(tolerance):
         cameras, tolerance, budget = _ladder(camera), ROUGH_FOCAL_TOLERANCE, 2e5
     attempts = []
     for lens in cameras:
-        attempts.append(_Attempt(centroids, lens, tolerance, tight, budget))
-        attempts.append(_Attempt(centroids, lens, tolerance, loose, budget, delay=2))
+        attempts.append(_Attempt(detections, lens, tolerance, tight, budget))
+        attempts.append(_Attempt(detections, lens, tolerance, loose, budget, delay=2))
         # One field of an interlaced camera has pixels twice as tall as they are wide.
         field = replace(lens, fy=lens.fy / 2)
         if camera.height < 0.6 * camera.width:
-            attempts.append(_Attempt(centroids, field, tolerance, loose, budget, delay=3))
+            attempts.append(_Attempt(detections, field, tolerance, loose, budget, delay=3))
     return attempts
 
 

@@ -15,18 +15,16 @@ from star_tracker.catalogue.stars import Catalogue
 from star_tracker.errors import InputError
 from star_tracker.geometry import Array
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
-from star_tracker.results import Centroids
 
 _VOTERS = 14
 _STARS_PER_FIELD = 25
 _LENS_SLACK = 0.003
 
 
-def search(centroids: Centroids, catalogue: Catalogue) -> Iterator[Hypothesis]:
-    camera = centroids.camera
+def search(detections: Detections, catalogue: Catalogue) -> Iterator[Hypothesis]:
+    camera = detections.camera
     if math.isinf(camera.focal_tolerance):
         raise InputError("geometric voting needs a calibration or a field of view")
-    detections = Detections(centroids, camera)
     half_width, half_height = detections.half_size
     depth = min(round(_STARS_PER_FIELD * math.pi / (half_width * half_height)), len(catalogue))
     widest = 2 * math.hypot(half_width, half_height) * (1 + camera.focal_tolerance)

@@ -6,8 +6,9 @@
 #include "pixels.h"
 
 /* WIDTH is the spot's σ with the pixel's own blur. Length is fitted as its square, whose
- * derivative does not vanish for a round spot. */
-enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, PARAMETERS };
+ * derivative does not vanish for a round spot. The path lies BEND × (along / length)² off its
+ * tangent. */
+enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND, PARAMETERS };
 
 #define MAX_SAMPLES 40000
 #define MIN_WIDTH 0.3
@@ -17,7 +18,6 @@ enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, PARAMETERS };
 typedef struct {
     double value[PARAMETERS];  /* in: the start and the prior's mean; out: the fit */
     double spread[PARAMETERS]; /* the prior's σ; 0 holds a parameter fixed */
-    double bend;               /* the path's offset across the streak is bend × (along/length)² */
     double min_radius;         /* of the window, so that it reaches past a saturated core */
     double noise;              /* of one background pixel */
     double covariance[PARAMETERS][PARAMETERS];
@@ -30,9 +30,9 @@ typedef struct { float x, y, value; int saturated; } Sample;
 typedef struct { const float *residual; const void *raw; int depth, width, height; float ceiling; } Image;
 typedef struct { float x, y, flux, sky, width, length, cos, sin, curve; } Shape;
 
-static Shape shape_of(const double *value, double bend) {
+static Shape shape_of(const double *value) {
     return (Shape){value[X], value[Y], value[FLUX], value[SKY], value[WIDTH], sqrt(value[LENGTH2]),
-                   cos(value[ANGLE]), sin(value[ANGLE]), bend / MAX(value[LENGTH2], 1)};
+                   cos(value[ANGLE]), sin(value[ANGLE]), value[BEND] / MAX(value[LENGTH2], 1)};
 }
 
 /* The star's light in one pixel for unit flux, and the model's derivatives. */
@@ -68,6 +68,7 @@ static inline float profile(const Shape *s, const Sample *at, float *slope) {
     slope[WIDTH] = s->flux * (by_width + light * (v * v * inverse - 1) / w);
     slope[LENGTH2] = s->flux * by_length2;
     slope[ANGLE] = s->flux * (by_u * straight_v - by_v * u);
+    slope[BEND] = -s->flux * by_v * u * u / MAX(s->length * s->length, 1);
     return light;
 }
 
@@ -76,15 +77,21 @@ static int gather(const Image *image, const Shape *s, float radius, float slack,
     float half = s->length / 2 + slack, reach = radius + fabsf(s->curve) * half * half;
     float reach_x = half * fabsf(s->cos) + reach, reach_y = half * fabsf(s->sin) + reach;
     int count = 0;
-    for (int y = MAX(ceilf(s->y - reach_y), 0); y <= MIN(s->y + reach_y, image->height - 1); y++)
-        for (int x = MAX(ceilf(s->x - reach_x), 0); x <= MIN(s->x + reach_x, image->width - 1); x++) {
-            float dx = x - s->x, dy = y - s->y, u = dx * s->cos + dy * s->sin, raw;
+    for (int y = MAX(ceilf(s->y - reach_y), 0); y <= MIN(s->y + reach_y, image->height - 1); y++) {
+        float dy = y - s->y, left = -reach_x, right = reach_x;
+        if (fabsf(s->sin) > 0.01f) { /* a slanting streak crosses only part of each row */
+            float crossing = dy * s->cos / s->sin, spread = reach / fabsf(s->sin);
+            left = MAX(left, crossing - spread), right = MIN(right, crossing + spread);
+        }
+        for (int x = MAX(ceilf(s->x + left), 0); x <= MIN(s->x + right, image->width - 1); x++) {
+            float dx = x - s->x, u = dx * s->cos + dy * s->sin, raw;
             float v = dy * s->cos - dx * s->sin - s->curve * u * u, past = MAX(fabsf(u) - half, 0);
             if (v * v + past * past > radius * radius || count == MAX_SAMPLES) continue;
             size_t at = (size_t)y * image->width + x;
             read_pixels(image->raw, image->depth, at, 1, &raw);
             samples[count++] = (Sample){x, y, image->residual[at], raw >= image->ceiling};
         }
+    }
     return count;
 }
 
@@ -117,7 +124,7 @@ static int invert(double matrix[PARAMETERS][PARAMETERS], int size) {
 static inline double improve(Star *star, const double *prior, const Sample *samples, int count,
                              float gain, double damping) {
     double *value = star->value, (*matrix)[PARAMETERS] = star->covariance, step[PARAMETERS];
-    Shape shape = shape_of(value, star->bend);
+    Shape shape = shape_of(value);
     /* The error rides along as one more column, so the same sums give the gradient. */
     double sums[PARAMETERS][PARAMETERS + 1] = {{0}};
     for (int n = 0; n < count; n++) {
@@ -146,7 +153,7 @@ static inline double improve(Star *star, const double *prior, const Sample *samp
     /* The model is only linear over about a spot's width. */
     double w = shape.width, length = shape.length;
     double limits[PARAMETERS] = {w, w, 0.7 * value[FLUX], INFINITY, 0.3 * w,
-                                 4 * w * (length + w), MIN(0.5, 2 * w / (length + 1e-9))};
+                                 4 * w * (length + w), MIN(0.5, 2 * w / (length + 1e-9)), 4 * w};
     for (int i = 0; i < PARAMETERS; i++) value[i] += damping * CLAMP(step[i], -limits[i], limits[i]);
     value[WIDTH] = MAX(value[WIDTH], MIN_WIDTH);
     if (value[LENGTH2] < 0) value[LENGTH2] *= -0.5, value[ANGLE] += M_PI_2;
@@ -155,7 +162,7 @@ static inline double improve(Star *star, const double *prior, const Sample *samp
 
 /* How well the model fits, and what the residuals say of the camera's shot noise. */
 static inline void assess(Star *star, const Sample *samples, int count, float gain) {
-    Shape shape = shape_of(star->value, star->bend);
+    Shape shape = shape_of(star->value);
     double floor = star->noise * star->noise, energy = 0, overlap = 0, chi2 = 0, core = 0;
     double excess = 0, excess_weight = 0;
     float faintest = 0.05f / (ROOT_2PI * shape.width * (ROOT_2PI * shape.width + shape.length));
@@ -188,9 +195,10 @@ static inline void fit_star(const Image *image, Star *star, float gain, Sample *
     int count = 0;
     star->snr = 0;
     for (int round = 0; round < 24; round++) {
-        Shape s = shape_of(star->value, star->bend);
+        Shape s = shape_of(star->value);
         float moved = fabsf(s.x - window.x) + fabsf(s.y - window.y) +
-                      3 * fabsf(s.width - window.width) + fabsf(s.length - window.length) / 2;
+                      3 * fabsf(s.width - window.width) + fabsf(s.length - window.length) / 2 +
+                      fabsf(s.sin * window.cos - s.cos * window.sin) * s.length / 2;
         if (!round || moved > 1) {
             window = s;
             float radius = MAX(2.7f * s.width + 1.2f, star->min_radius);

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from star_tracker.geometry import Array
+from star_tracker.geometry import Array, unit
 
 _STEP_S = 0.01
 _CHUNK_STEPS = 200
@@ -57,3 +57,26 @@ def random_attitude(rng: np.random.Generator) -> Rotation:
 def pointing(ra_deg: float, dec_deg: float, north_angle_deg: float = 0.0) -> Rotation:
     """The attitude with this boresight, and north at this angle anticlockwise from image-up."""
     return Rotation.from_euler("ZYZ", [ra_deg, 90 - dec_deg, north_angle_deg - 90], degrees=True)
+
+
+def wandering_axis(time_s: float) -> Array:
+    """A unit vector that drifts all over, about a radian in 5 s."""
+    return unit(
+        np.array(
+            [
+                math.cos(0.21 * time_s),
+                math.sin(0.13 * time_s + 1),
+                0.7 * math.sin(0.17 * time_s + 0.4),
+            ]
+        )
+    )
+
+
+def detumble(start: Rotation, speed_rad_s: float, duration_s: float) -> Motion:
+    """Slow smoothly to rest about a wandering axis."""
+
+    def rate_rad_s(time_s: float) -> Array:
+        progress = min(max(time_s / duration_s, 0), 1)
+        return speed_rad_s * (1 + math.cos(math.pi * progress)) / 2 * wandering_axis(time_s)
+
+    return Motion(start, rate_rad_s)

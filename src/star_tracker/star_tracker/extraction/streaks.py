@@ -1,0 +1,173 @@
+"""Extract streaks: learn the smear from the brightest, then search for the rest with it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from star_tracker.camera import Camera
+from star_tracker.extraction import tracing
+from star_tracker.extraction.fitting import (
+    ANGLE,
+    FLUX,
+    LENGTH2,
+    SKY,
+    WIDTH,
+    Optics,
+    covariances,
+    fit,
+    flux_snrs,
+    free_shape,
+    measure_optics,
+    new_stars,
+)
+from star_tracker.extraction.matched import matched_peaks
+from star_tracker.extraction.regions import FilteredImage, too_sharp
+from star_tracker.extraction.smear import (
+    directions,
+    estimate_smear,
+    give_shape,
+    is_cut,
+    lengths_px,
+    longest_px,
+    pixel_flow,
+)
+from star_tracker.extraction.spots import Probe, is_resolved
+from star_tracker.geometry import Array
+from star_tracker.results import Smear
+
+_SURE_STREAKS = 4  # this many that agree settle the smear
+_MEASURED_STREAKS = 16
+_MAX_STREAKS = 80
+
+
+@dataclass(frozen=True, eq=False)
+class Streaks:
+    stars: Array  # STAR records, moved to mid-exposure
+    smear: Smear
+    optics: Optics
+
+
+class StreakFinder:
+    """The search of one frame."""
+
+    def __init__(self, look: Probe, camera: Camera, threshold_snr: float) -> None:
+        self._look, self._camera, self._threshold_snr = look, camera, threshold_snr
+        self._filtered = _without_hits(look)
+
+    def find(self, last: Streaks | None) -> Streaks | None:
+        """Start from the regions already found, the last frame's smear, or a cold search."""
+        look, best = self._look, None
+        guess = self._smear_of(tracing.join_pieces(self._filtered, look.stars, look.optics))
+        if guess[0] and guess[0].streak_count >= 3:
+            best = self._search(guess[0], guess[1])
+        if last and not _is_sure(best):
+            best = _better(best, self._search(last.smear, last.optics))
+        if not _is_sure(best):
+            pieces = np.concatenate(
+                [self._look.stars, tracing.cold_seeds(self._filtered, guess[1])]
+            )
+            smear, optics = self._smear_of(tracing.join_pieces(self._filtered, pieces, guess[1]))
+            best = _better(best, self._search(smear, optics)) if smear else best
+        return best
+
+    def _smear_of(self, stars: Array) -> tuple[Smear | None, Optics]:
+        smear, agreeing = estimate_smear(stars[is_resolved(stars)], self._camera)
+        return smear, measure_optics(agreeing) if smear else self._look.optics
+
+    def _search(self, smear: Smear, optics: Optics) -> Streaks | None:
+        """Search, measure the smear from what is found, and search again if it has changed."""
+        for _ in range(3):
+            stars = self._candidates(smear, optics)
+            brightest = stars[np.argsort(-stars["snr"])[:_MEASURED_STREAKS]]
+            free_shape(brightest)
+            brightest["spread"][:, WIDTH] = 0.5 * optics.width_px
+            measured, optics = self._smear_of(fit(self._filtered.image, brightest, optics.gain))
+            if not measured:
+                return None
+            change_px = min(
+                longest_px(self._camera, measured.turn_rad + sign * smear.turn_rad)
+                for sign in (1, -1)
+            )
+            smear = measured
+            if change_px < 3 * optics.width_px:
+                break
+        return Streaks(self._place(stars, smear, optics), smear, optics)
+
+    def _candidates(self, smear: Smear, optics: Optics) -> Array:
+        filtered = self._filtered
+        positions, heights = matched_peaks(
+            filtered, self._camera, smear.turn_rad, self._threshold_snr, _MAX_STREAKS
+        )
+        stars = new_stars(
+            positions, np.ones(len(heights)), optics.width_px, filtered.noise_at(positions)
+        )
+        give_shape(stars, self._camera, smear)
+        stars["value"][:, FLUX] = heights / tracing.ridge_heights(filtered, stars)
+        stars["spread"][:, SKY] *= 0.3  # a long window has little need of it, and it costs SNR
+        if len(stars):
+            shifts, _ = tracing.slide(filtered, stars)
+            stars["value"][:, :2] += shifts[:, None] * directions(stars)[:, 0]
+        stars["snr"] = stars["value"][:, FLUX] / stars["noise"] / np.sqrt(lengths_px(stars) + 3)
+        return stars[self._camera.contains(stars["value"][:, :2])]
+
+    def _place(self, starts: Array, smear: Smear, optics: Optics) -> Array:
+        """Fit each streak with its shape held, and give it an honest variance along its length."""
+        camera = self._camera
+        to_mid_exposure = give_shape(starts, camera, smear)
+        starts["value"][:, WIDTH], starts["spread"][:, WIDTH] = (
+            optics.width_px,
+            0.1 * optics.width_px,
+        )
+        # A streak's direction may be as far off as the smear's is.
+        flows = directions(starts) @ pixel_flow(camera, starts["value"][:, :2])
+        unsure_px2 = ((flows @ smear.covariance_rad2) * flows).sum(axis=2)
+        starts["spread"][:, ANGLE] = np.sqrt(unsure_px2[:, 1] / (starts["value"][:, LENGTH2] + 1))
+        stars = fit(self._filtered.image, starts, optics.gain)
+        keep = (stars["snr"] > self._threshold_snr + 0.3) & (
+            flux_snrs(stars) > 0.7 * self._threshold_snr
+        )
+        stars, unsure_px2, to_mid_exposure = stars[keep], unsure_px2[keep], to_mid_exposure[keep]
+        if not len(stars):
+            return stars
+
+        axes = directions(stars)
+        covariance = axes @ covariances(stars)[:, :2, :2] @ axes.transpose(0, 2, 1)
+        shifts, variances = tracing.slide(self._filtered, stars)
+        vague = np.maximum(variances, covariance[:, 0, 0]) > (0.7 * optics.width_px) ** 2
+        vague &= lengths_px(stars) > 5 * optics.width_px
+        covariance[vague, 0, 0] = np.maximum(variances[vague], (0.7 * optics.width_px) ** 2)
+        covariance[vague, 0, 1] = covariance[vague, 1, 0] = 0
+        # With one end out of sight, half of any error in the length goes into the middle.
+        covariance[:, 0, 0] += is_cut(stars, camera) * unsure_px2[:, 0] / 4
+        stars["value"][:, :2] += (vague * shifts)[:, None] * axes[:, 0] + to_mid_exposure
+        stars["covariance"][:, :2, :2] = axes.transpose(0, 2, 1) @ covariance @ axes
+        stars["misfit"] = 1  # already in the covariance
+        return stars
+
+
+def _is_sure(streaks: Streaks | None) -> bool:
+    return streaks is not None and streaks.smear.streak_count >= _SURE_STREAKS
+
+
+def _better(one: Streaks | None, other: Streaks | None) -> Streaks | None:
+    found = [streaks for streaks in (one, other) if streaks]
+    return max(found, key=lambda streaks: np.minimum(streaks.stars["snr"], 30).sum(), default=None)
+
+
+def _without_hits(look: Probe) -> FilteredImage:
+    """Erase hot pixels and particle hits, which a line filter would draw out into streaks."""
+    image = look.filtered.image
+    hits = np.concatenate([look.hot, look.regions[too_sharp(look.regions, look.optics.width_px)]])
+    width_px = look.optics.width_px if look.optics.width_px > 1.5 else 1.0
+    if not len(hits) and width_px == look.filtered.width_px:
+        return look.filtered
+    steps = np.arange(-2, 3)
+    rows = np.clip(
+        np.round(hits["y"]).astype(int)[:, None, None] + steps[:, None], 0, len(image.raw) - 1
+    )
+    columns = np.clip(
+        np.round(hits["x"]).astype(int)[:, None, None] + steps, 0, image.raw.shape[1] - 1
+    )
+    residual = image.residual.copy()
+    residual[rows, columns] *= residual[rows, columns] < 3 * hits["noise"][:, None, None]
+    return FilteredImage(replace(image, residual=residual), min(width_px, 4.0))

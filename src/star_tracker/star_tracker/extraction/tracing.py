@@ -1,0 +1,181 @@
+"""Follow streaks along their length: find them from cold, join their pieces, place their ends."""
+
+import math
+from functools import cache
+
+import cv2
+import numpy as np
+
+from star_tracker.extraction.fitting import (
+    ANGLE,
+    BEND,
+    FLUX,
+    LENGTH2,
+    WIDTH,
+    Optics,
+    fit,
+    free_shape,
+    new_stars,
+)
+from star_tracker.extraction.regions import FilteredImage
+from star_tracker.extraction.smear import directions, lengths_px
+from star_tracker.geometry import Array, median
+
+_SEEDS = 14
+_SEED_SNR = 4.6
+# (pixels binned each way, length of the line filter in bins, directions tried)
+_SCALES = ((2, 7, 6), (4, 13, 16))
+
+
+def sample_along(filtered: FilteredImage, stars: Array, steps_px: Array) -> tuple[Array, Array]:
+    """The filtered image (n, steps) along each streak's path, and which steps are in the frame."""
+    value, axes = stars["value"], directions(stars)
+    bends = (value[:, BEND] / np.maximum(value[:, LENGTH2], 1))[:, None] * steps_px**2
+    path = (
+        value[:, None, :2]
+        + steps_px[:, None] * axes[:, None, 0]
+        + bends[..., None] * axes[:, None, 1]
+    )
+    samples = cv2.remap(filtered.pixels, path.astype(np.float32), None, cv2.INTER_LINEAR)
+    height, width = filtered.pixels.shape
+    x, y = path[..., 0], path[..., 1]
+    return samples, (x >= 0) & (y >= 0) & (x <= width - 1) & (y <= height - 1)
+
+
+def ridge_heights(filtered: FilteredImage, stars: Array) -> Array:
+    """How high each streak stands in the filtered image."""
+    cross_section = np.sqrt(2 * np.pi * (stars["value"][:, WIDTH] ** 2 + filtered.width_px**2))
+    return stars["value"][:, FLUX] / (cross_section * np.hypot(lengths_px(stars), cross_section))
+
+
+def cold_seeds(filtered: FilteredImage, optics: Optics) -> Array:
+    """Pieces of the brightest streaks: what passes a local threshold under a short line filter."""
+    found = []
+    for binning, span, count in _SCALES:
+        height, width = np.array(filtered.pixels.shape) // binning
+        binned = cv2.resize(
+            filtered.image.residual[: height * binning, : width * binning], (width, height),
+            interpolation=cv2.INTER_AREA,
+        )  # fmt: skip
+        responses = [cv2.filter2D(binned, -1, kernel, borderType=cv2.BORDER_CONSTANT)
+                     for kernel in _line_kernels(span, count)]  # fmt: skip
+        best = responses[0].copy()
+        for response in responses[1:]:
+            np.maximum(best, response, out=best)
+        noise = max(
+            1.483 * median(np.abs(responses[0][::5, ::5])), filtered.image.noise_floor / binning
+        )
+        peaks = (best > _SEED_SNR * noise) & (
+            best == cv2.dilate(best, np.ones((span, span), np.uint8))
+        )
+        rows, columns = np.nonzero(peaks)
+        positions = (np.column_stack([columns, rows]) + 0.5) * binning - 0.5
+        noises = filtered.noise_at(positions)
+        order = np.argsort(-best[rows, columns] / noises)[:_SEEDS]
+        rows, columns = rows[order], columns[order]
+
+        fluxes = best[rows, columns] * math.sqrt(span) * binning**2
+        # Wide at first, so that the fit finds a streak that is a bin away.
+        seeds = new_stars(
+            positions[order], fluxes, max(0.5 * binning, optics.width_px), noises[order]
+        )
+        seeds["value"][:, LENGTH2] = (span * binning) ** 2
+        seeds["value"][:, ANGLE] = (
+            np.argmax([r[rows, columns] for r in responses], axis=0) * np.pi / count
+        )
+        seeds["spread"][:, ANGLE] = 0.3
+        found.append(fit(filtered.image, seeds, optics.gain))
+    return np.concatenate(found)
+
+
+@cache
+def _line_kernels(span: int, count: int) -> list[Array]:
+    """Short lines at each direction, scaled so that all pass the same noise."""
+    y, x = np.mgrid[:span, :span] - span // 2
+    kernels = []
+    for angle in np.arange(count) * np.pi / count:
+        kernel = np.maximum(1 - np.abs(y * math.cos(angle) - x * math.sin(angle)), 0)
+        kernel *= (np.hypot(x, y) <= span / 2) & (kernel > 0.2)
+        kernels.append((kernel / np.linalg.norm(kernel)).astype(np.float32))
+    return kernels
+
+
+def join_pieces(filtered: FilteredImage, pieces: Array, optics: Optics) -> Array:
+    """Extend each piece over everything in line with it that is as bright, and fit the whole."""
+    reach = min(max(filtered.pixels.shape) // 2, 1000)
+    steps = np.arange(-reach, reach + 1.0)
+    stars = pieces[pieces["snr"] > 4]
+    for _ in range(3):  # each longer fit gives a better direction to follow
+        if not len(stars):
+            break
+        samples, _ = sample_along(filtered, stars, steps)
+        heights = ridge_heights(filtered, stars)[:, None]
+        # Summing light less half the streak's height, the total peaks at each end.
+        gains = np.minimum(samples, 2 * heights + stars["noise"][:, None]) - heights / 2
+        ahead = np.cumsum(gains[:, reach:], axis=1).argmax(axis=1)
+        behind = np.cumsum(gains[:, reach::-1], axis=1).argmax(axis=1)
+        old, new = lengths_px(stars), ahead + behind + 1.0
+        grown = (new > old + 3 * stars["value"][:, WIDTH]) | (stars["spread"][:, LENGTH2] == 0)
+        if not grown.any():
+            break
+        stars[grown] = fit(
+            filtered.image, _stretched(stars, (ahead - behind) / 2, new)[grown], optics.gain
+        )
+        stars = _without_repeats(stars[stars["snr"] > 4])
+    return stars
+
+
+def _stretched(stars: Array, shifts_px: Array, lengths: Array) -> Array:
+    stars = stars.copy()
+    value, curves = (
+        stars["value"],
+        stars["value"][:, BEND] / np.maximum(stars["value"][:, LENGTH2], 1),
+    )
+    offsets = np.column_stack([shifts_px, curves * shifts_px**2])
+    value[:, :2] += np.einsum("ni,nij->nj", offsets, directions(stars))
+    value[:, FLUX] *= (lengths + 2) / (lengths_px(stars) + 2)
+    value[:, ANGLE] += 2 * curves * shifts_px
+    value[:, LENGTH2], value[:, BEND] = lengths**2, curves * lengths**2
+    free_shape(stars)
+    return stars
+
+
+def _without_repeats(stars: Array) -> Array:
+    """Of pieces that lie on one streak, keep the one with the most light."""
+    stars = stars[np.argsort(-stars["snr"], kind="stable")]
+    positions = stars["value"][:, :2]
+    along, across = np.abs(
+        np.einsum("nij,nmj->inm", directions(stars), positions - positions[:, None])
+    )
+    reach = 3 * stars["value"][:, WIDTH, None] + np.abs(stars["value"][:, BEND, None]) / 4
+    covered = (along < lengths_px(stars)[:, None] / 2 + reach) & (across < reach)
+    return stars[~np.triu(covered, 1).any(axis=0)]
+
+
+def slide(filtered: FilteredImage, stars: Array) -> tuple[Array, Array]:
+    """The mean and variance of each streak's shift along its path, over all shifts.
+
+    Only its ends place a streak along its length. In a faint one noise makes several places
+    likely, which a fit that climbs to the nearest does not see.
+    """
+    lengths, heights = lengths_px(stars), ridge_heights(filtered, stars)[:, None]
+    reach = math.ceil(lengths.max()) + 8
+    steps = np.arange(-reach, reach + 1.0)
+    samples, inside = sample_along(filtered, stars, steps)
+    noise = stars["noise"][:, None] * filtered.noise_gain
+    # Log-likelihood gained by each lit pixel of path; the filter spreads noise over 2√π σ of it.
+    gains = inside * heights * (np.minimum(samples, heights + 3.5 * noise) - heights / 2)
+    totals = np.cumsum(gains / (noise**2 * 2 * math.sqrt(math.pi) * filtered.width_px), axis=1)
+    shifts = np.arange(-(reach // 2), reach // 2, 0.5)
+    scores = np.array(
+        [
+            np.interp(shifts + half, steps + 0.5, total)
+            - np.interp(shifts - half, steps + 0.5, total)
+            for half, total in zip(lengths / 2, totals, strict=True)
+        ]
+    )
+    scores[np.abs(shifts) > lengths[:, None] / 2 + 2] = -np.inf
+    chances = np.exp(scores - scores.max(axis=1, keepdims=True))
+    chances /= chances.sum(axis=1, keepdims=True)
+    means = chances @ shifts
+    return means, chances @ shifts**2 - means**2

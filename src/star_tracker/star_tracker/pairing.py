@@ -1,0 +1,80 @@
+"""Pair points with their predicted partners, and weigh the pairs against chance.
+
+The partners are catalogue stars for identification, and the last frame's stars for the gyro.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import gammaln
+
+from star_tracker import native
+from star_tracker.geometry import Array
+
+MAX_FALSE_MATCH_PROBABILITY = 1e-6
+_GATE_CHI2 = 16.0
+_CHANCE_PER_GATE = 0.15  # a gate admits only partners so bright that this few fall in by chance
+_TESTED_POINTS = 80
+_CROWD = 3  # neighbours from which the local density of points is taken
+
+
+def pair_up(
+    points: Array, gates: Array, partners: Array, partners_per_area: float
+) -> tuple[Array, Array]:
+    """Indices of points and of their partners, which are listed brightest first.
+
+    Each point takes the nearest partner within its gate, a covariance (n, 2, 2). A partner in
+    dispute goes to the nearer point.
+    """
+    determinants = gates[:, 0, 0] * gates[:, 1, 1] - gates[:, 0, 1] ** 2
+    precisions = gates[:, ::-1, ::-1] * ((1, -1), (-1, 1)) / determinants[:, None, None]
+    chance = partners_per_area * math.pi * _GATE_CHI2 * np.sqrt(np.abs(determinants))
+    depths = len(partners) * np.fmin(_CHANCE_PER_GATE / chance, 1)
+
+    nearest, chi2 = np.empty(len(points), np.int64), np.empty(len(points))
+    native.call(
+        "nearest_stars", np.ascontiguousarray(points), np.ascontiguousarray(precisions),
+        depths.astype(np.int64), len(points), np.ascontiguousarray(partners), nearest, chi2,
+    )  # fmt: skip
+    paired = np.argsort(chi2)[: np.count_nonzero(chi2 < _GATE_CHI2)]
+    paired = np.sort(paired[np.unique(nearest[paired], return_index=True)[1]])
+    return paired, nearest[paired]
+
+
+def log_odds_of_pairs(
+    points: Array, area: float, paired: Array, ranks: Array, residuals: Array, variances: Array
+) -> float:
+    """How much likelier the points are if they are their partners than if they fell at random.
+
+    `ranks` is each partner's place by brightness, from 1. The odds are the best over the n
+    brightest points, for any n, less the price of that choice.
+    """
+    points = points[:_TESTED_POINTS]
+    tested = paired < len(points)
+    paired, variances = paired[tested], variances[tested]
+
+    chi2 = (residuals[tested] ** 2 / variances).sum(axis=1)
+    densities = np.exp(-chi2 / 2) / (2 * np.pi * np.sqrt(variances.prod(axis=1)))
+    # The chance that the i-th point is the j-th partner falls off as j outgrows i.
+    identities = (paired + 3.5) / (np.maximum(ranks[tested], 1) + paired + 3) ** 2
+    gains = np.zeros(len(points))
+    gains[paired] = np.log(np.maximum(densities * identities * _areas(points, paired, area), 1))
+
+    counts, hits = np.arange(1, len(points) + 1), np.cumsum(gains > 0)
+    # The share of points that have a partner is unknown, so average over it.
+    which_are_paired = gammaln(hits + 1) + gammaln(counts - hits + 1) - gammaln(counts + 2)
+    odds = np.cumsum(gains) + which_are_paired
+    return float((odds[1:] - np.log(counts[1:] * (counts[1:] - 1))).max())
+
+
+def _areas(points: Array, paired: Array, field_area: float) -> Array:
+    """The area over which each paired point could have fallen by chance.
+
+    It is less than the field's where points crowd, so that clutter earns nothing by landing on
+    a star cluster.
+    """
+    if len(points) <= _CROWD:
+        return np.full(len(paired), field_area)
+    plane = points[:, 0] + 1j * points[:, 1]
+    distances = np.partition(np.abs(plane[paired, None] - plane), _CROWD, axis=1)[:, _CROWD]
+    return np.minimum(2 * np.pi * distances**2 * len(points) / _CROWD, field_area)

@@ -1,0 +1,1 @@
+"""Angular rate from the stars, with no catalogue."""

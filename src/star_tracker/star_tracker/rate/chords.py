@@ -1,0 +1,90 @@
+"""Spiller and Curti's chord method, and the estimate from one frame's arcs.
+
+A star circles the spin axis, so the axis lies on the perpendicular bisector of any chord of its
+path. On the sphere bisectors are great circles and always meet, so an axis across the boresight,
+whose image is at infinity, is no special case.
+"""
+
+import numpy as np
+
+from star_tracker.geometry import Array, cross, from_plane, unit
+from star_tracker.rate.correspondence import Correspondence, FramePair, Turn
+from star_tracker.rate.history import History, arc_rate, for_users, rate_of_turn
+from star_tracker.results import Cause, Centroids, NoResult, Rate
+from star_tracker.settings import Settings
+
+_CHORDS = 12
+_MIN_CHORDS = 3
+_TRIM = 2.5  # times the median distance
+_REPLICAS = 64
+
+
+class ChordEstimator:
+    def __init__(self, settings: Settings) -> None:
+        self._weighted = settings.chord_method == "weighted"
+        self._history = History()
+
+    def reset(self) -> None:
+        self._history = History()
+
+    def estimate(self, centroids: Centroids) -> Rate | NoResult:
+        history = self._history
+        pair = history.advance(centroids)
+        if not centroids.smear:
+            return NoResult(Cause.NO_STREAKS, "the stars are not streaks")
+        rate = None
+        if isinstance(pair, FramePair):
+            found = pair.match(history.predictions(centroids, pair.gap_s))
+            if found and len(found.later) >= _MIN_CHORDS:
+                turn = chord_turn(pair, found, self._weighted)
+                rate = rate_of_turn(turn, pair, centroids, "chord", min(len(found.later), _CHORDS))
+        if not rate and (arc := arc_rate(centroids)):
+            rate = history.signed(arc)
+        if not rate:
+            unpaired = NoResult(Cause.NO_MATCH, "too few streaks are in both frames")
+            return pair if isinstance(pair, NoResult) else unpaired
+        if rate.sign_known:
+            history.last_rate = rate
+        return for_users(rate, centroids)
+
+
+def chord_turn(pair: FramePair, found: Correspondence, weighted: bool) -> Turn:
+    """The turn, with a covariance from repeating the method on copies with fresh noise."""
+    earlier, later = (
+        pair.earlier.only(found.earlier[:_CHORDS]),
+        pair.later.only(found.later[:_CHORDS]),
+    )
+    noise = np.random.default_rng(0).normal(size=(2, _REPLICAS + 1, len(later.points), 2, 1))
+    noise[:, 0] = 0
+    starts, ends = (
+        from_plane(view.points + (np.linalg.cholesky(view.covariances) @ draws)[..., 0])
+        for view, draws in zip((earlier, later), noise, strict=True)
+    )
+    axes = _intersect_bisectors(starts, ends, weighted)[:, None]
+    # The camera turns against the stars' motion.
+    sines = (cross(ends, starts) * axes).sum(axis=2)
+    cosines = (starts * ends).sum(axis=2) - (starts * axes).sum(axis=2) * (ends * axes).sum(axis=2)
+    angles = np.arctan2(sines, cosines) / (1 + (later.delays_s - earlier.delays_s) / pair.gap_s)
+    levers = np.hypot(sines, cosines)  # a star at the axis says nothing of the angle
+    turns = axes[:, 0] * ((angles * levers).sum(axis=1) / levers.sum(axis=1))[:, None]
+    # The copies scatter about the truth as the pairs' best fit knows it, bias included.
+    misses = turns[1:] - found.turn.vector_rad
+    return Turn(turns[0], misses.T @ misses / (2 * _REPLICAS) + found.turn.covariance_rad2)
+
+
+def _intersect_bisectors(starts: Array, ends: Array, weighted: bool) -> Array:
+    """The trimmed mean of the points where two bisectors meet, for each set of chords."""
+    one, other = np.triu_indices(starts.shape[1], 1)
+    normals = ends - starts
+    points = unit(cross(normals[:, one], normals[:, other]) + 1e-300)
+    weights = np.ones(points.shape[:2])
+    if weighted:  # the paper favours chords near the image centre
+        off_centre = np.linalg.norm((starts + ends)[..., :2], axis=2)
+        weights /= off_centre[:, one] + off_centre[:, other] + 1e-12
+    axes = np.linalg.eigh(points.transpose(0, 2, 1) @ points)[1][:, :, -1]
+    for _ in range(3):
+        cosines = (points @ axes[:, :, None])[..., 0]
+        distances = np.sqrt(np.maximum(1 - cosines**2, 0))
+        kept = distances <= _TRIM * np.median(distances, axis=1, keepdims=True)
+        axes = unit(((weights * kept * np.sign(cosines))[..., None] * points).sum(axis=1))
+    return axes
