@@ -6,8 +6,10 @@
     scene: "tumble"
     # of the starting attitude and the noise (0 to 2.14748e+09)
     seed: 0
-    # about the optical frame's axes (each from -500 to 500)
-    rate_deg_s: [-0.01, 0.02, 0.01]
+    # slow to rest in 16 s, or keep the speed (one of 'detumble', 'wander', 'steady')
+    motion: "detumble"
+    # starting speed; negative for one that suits the scene (-1 to 500)
+    speed_deg_s: -1.0
     # from frame to frame; 0 for the scene's (0 to 60)
     period_s: 0.0
     # name of the camera's optical frame
@@ -37,6 +39,8 @@
     threshold_snr: 5.0
     # the brightest detections that are kept (4 to 5000)
     max_stars: 300
+    # CSV star catalogue to use in place of Hipparcos
+    catalogue: ""
     # ROS camera calibration YAML
     camera_file: ""
     # field of view across the width, to within 10%; 0 searches for it (0 to 150)
@@ -47,6 +51,16 @@
     line_delay_s: 0.0
     # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
     bayer: ""
+
+/**/chord_estimator:
+  ros__parameters:
+    # how the chord method averages its intersections (one of 'plain', 'weighted')
+    chord_method: "plain"
+
+/**/stellar_gyro:
+  ros__parameters:
+    # longest wait for the previous estimator's rate; 0 does without it (0 to 600)
+    hint_wait_s: 0.5
 
 /**/star_identifier:
   ros__parameters:
@@ -60,5 +74,7 @@
     # velocity relative to the Earth's centre along the ICRS axes, for aberration (each from -300
     # to 300)
     observer_velocity_km_s: [0.0, 0.0, 0.0]
+    # longest wait for the previous estimator's rate; 0 does without it (0 to 600)
+    hint_wait_s: 0.5
     # frame_id of `pose`
     world_frame: "icrs"

@@ -18,6 +18,8 @@ NODES = {
     "simulated_camera": "camera_drivers",
     "replay_camera": "camera_drivers",
     "centroid_extractor": "star_tracker_ros",
+    "chord_estimator": "star_tracker_ros",
+    "stellar_gyro": "star_tracker_ros",
     "star_identifier": "star_tracker_ros",
 }
 

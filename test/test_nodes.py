@@ -7,15 +7,20 @@ import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
-from helpers import attitude_of, render
+from helpers import attitude_of, render, run_json
 from ros_helpers import CONFIG, declared_parameters, xyzw
 
 pytest.importorskip("rclpy", reason="ROS 2 is not installed")
 
-from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped
+from geometry_msgs.msg import (
+    PoseWithCovarianceStamped,
+    QuaternionStamped,
+    TwistWithCovarianceStamped,
+)
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CameraInfo, Image
 
+from star_tracker.cli import main
 from star_tracker.files.encodings import camera_fields, decode_image, stamp_ns
 
 
@@ -34,19 +39,28 @@ def test_config_holds_every_parameter_at_its_default(ros):
 def test_separate_processes_track_the_simulated_sky_and_exit_cleanly(bench):
     attitudes = bench.listen(QuaternionStamped, "attitude")
     truths = bench.listen(QuaternionStamped, "truth/attitude")
+    twists = bench.listen(TwistWithCovarianceStamped, "twist")
     poses = bench.listen(PoseWithCovarianceStamped, "pose")
     pictures = bench.listen(Image, "annotated_image")
     from star_tracker_ros.graph import describe
 
     for spec in describe("simulator", {}):
-        bench.start_node(spec.executable, remappings=spec.remappings)
-    bench.wait(lambda: len(attitudes) > 8 and poses and pictures)
+        bench.start_node(
+            spec.executable, remappings=spec.remappings, motion="steady", speed_deg_s=2
+        )
+    bench.wait(lambda: len(attitudes) > 8 and len(truths) > 8 and poses and twists and pictures)
     bench.wait_for_diagnostic("tracking", "star_identifier")
 
     by_stamp = {stamp_ns(truth): Rotation.from_quat(xyzw(truth.quaternion)) for truth in truths}
-    for attitude in attitudes[4:8]:
+    compared = [attitude for attitude in attitudes if stamp_ns(attitude) in by_stamp]
+    assert len(compared) >= 4
+    for attitude in compared:
         error = by_stamp[stamp_ns(attitude)].inv() * Rotation.from_quat(xyzw(attitude.quaternion))
         assert np.degrees(error.magnitude()) * 3600 < 120
+    turning = twists[-1].twist.twist.angular
+    assert np.degrees(np.linalg.norm([turning.x, turning.y, turning.z])) == pytest.approx(
+        2, abs=0.05
+    )
     assert np.linalg.eigvalsh(poses[0].pose.covariance.reshape(6, 6)[3:, 3:]).min() > 0
     assert decode_image(pictures[0]).pixels.shape == (1024, 1024, 3)
     assert all(status.hardware_id for status in bench.statuses())
@@ -98,6 +112,22 @@ def test_a_best_effort_driver_with_bad_frames_gives_the_offline_answer(bench):
     assert "calibration is for 640×480" in answer(3, height=400).reason
     expected = attitude_of(frame).quaternion_xyzw
     np.testing.assert_allclose(xyzw(answer(4).icrs_from_camera), expected, atol=1e-9)
+
+
+def test_replay_gives_the_offline_numbers(bench, tmp_path, capsys):
+    main(["simulate", "--output", str(tmp_path), "--frames", "5", "--rate", "2", "-3", "4"])
+    capsys.readouterr()
+    options = "--camera", tmp_path / "camera.yaml", "--period", 0.2, "--exposure", 0.2
+    _, records, _ = run_json(capsys, "track", tmp_path, *options)
+    attitudes = bench.listen(QuaternionStamped, "attitude")
+    twists = bench.listen(TwistWithCovarianceStamped, "twist")
+    bench.run("--replay", tmp_path, *options)
+    bench.wait(lambda: not bench.running("run"))
+
+    offline = [record["quaternion_xyzw"] for record in records]
+    np.testing.assert_allclose([xyzw(a.quaternion) for a in attitudes], offline, atol=1e-10)
+    live = [(stamp_ns(twist) / 1e9, twist.twist.twist.angular.z) for twist in twists]
+    np.testing.assert_allclose(live, [(r["rate_time"], r["rate_rad_s"][2]) for r in records[1:]])
 
 
 def test_a_bad_parameter_is_refused_with_its_name(bench):

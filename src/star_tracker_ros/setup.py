@@ -18,7 +18,8 @@ setup(
     ],
     entry_points={
         "console_scripts": [
-            f"{node} = {NAME}.{node}:main" for node in ("centroid_extractor", "star_identifier")
+            f"{node} = {NAME}.{node}:main"
+            for node in ("centroid_extractor", "chord_estimator", "stellar_gyro", "star_identifier")
         ]
     },
 )

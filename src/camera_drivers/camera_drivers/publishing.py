@@ -26,9 +26,13 @@ class FrameName:
     frame_id: str = setting("camera_optical_frame", "name of the camera's optical frame")
 
 
-def header(stamp_ns: int, frame_id: str) -> Header:
+def time_message(stamp_ns: int) -> Time:
     seconds, nanoseconds = divmod(stamp_ns, 10**9)
-    return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame_id)
+    return Time(sec=seconds, nanosec=nanoseconds)
+
+
+def header(stamp_ns: int, frame_id: str) -> Header:
+    return Header(stamp=time_message(stamp_ns), frame_id=frame_id)
 
 
 def quaternion(xyzw: Array) -> Quaternion:

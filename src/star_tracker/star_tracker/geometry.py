@@ -1,5 +1,6 @@
 """Small rotation and projection helpers, on plain arrays because they run many times a frame."""
 
+import math
 from typing import Any
 
 import cv2
@@ -38,9 +39,15 @@ def rotation_vector(matrix: Array) -> Array:
     return Rotation.from_matrix(matrix).as_rotvec()
 
 
-def cross_matrix(vector: Array) -> Array:
-    x, y, z = vector
-    return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+def right_jacobian(rotation_vector_rad: Array) -> Array:
+    """Takes a small change in a rotation vector to the extra turn, about the turned axes."""
+    x, y, z = rotation_vector_rad
+    skew, angle = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]), max(math.hypot(x, y, z), 1e-4)
+    return (
+        np.eye(3)
+        - (1 - math.cos(angle)) / angle**2 * skew
+        + (angle - math.sin(angle)) / angle**3 * skew @ skew
+    )
 
 
 def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:

@@ -11,7 +11,6 @@ from scipy.special import gammaln
 from star_tracker import native
 from star_tracker.geometry import Array
 
-MAX_FALSE_MATCH_PROBABILITY = 1e-6
 _GATE_CHI2 = 16.0
 _CHANCE_PER_GATE = 0.15  # a gate admits only partners so bright that this few fall in by chance
 _TESTED_POINTS = 80

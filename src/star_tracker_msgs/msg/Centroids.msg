@@ -9,7 +9,12 @@ float64 exposure_s
 float64 line_delay_s
 bool timed
 bool blinded
+bool mirrored            # whether an earlier frame showed the camera's images to be
 float64 spot_width_px    # sigma
+
+uint32 streak_count      # streaks that the smear was measured from; 0 for round spots
+float64[3] smear_rad     # the camera's turn during the exposure, or its negative
+float64[9] smear_covariance_rad2
 
 float64[] positions_px     # x, y for each star
 float64[] covariances_px2  # xx, xy, yx, yy for each star

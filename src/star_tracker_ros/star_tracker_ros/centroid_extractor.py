@@ -6,8 +6,8 @@ from sensor_msgs.msg import Image
 
 from camera_drivers.node import ERROR, OK, WARN, run_node
 from star_tracker.errors import InputError
-from star_tracker.extraction.extractor import Extractor
 from star_tracker.files.sequence import CameraOptions
+from star_tracker.front_end import FrontEnd
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids
 from star_tracker_ros.conversions import centroids_message
@@ -19,8 +19,10 @@ class CentroidExtractor(Stage):
     def __init__(self, **options: Any) -> None:
         silence = "no images: check that the camera runs, and the topic's name"
         super().__init__("centroid_extractor", silence, **options)
-        settings = self.declare(Settings, ("centroid_method", "threshold_snr", "max_stars"))
-        self._extractor = Extractor(settings)
+        settings = self.declare(
+            Settings, ("centroid_method", "threshold_snr", "max_stars", "catalogue")
+        )
+        self._front = FrontEnd(settings)
         self._camera_options = self.declare(CameraOptions)
         self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
         self._input = ImageInput(self, "image_raw", self.enqueue)
@@ -34,7 +36,7 @@ class CentroidExtractor(Stage):
             self.set_state(ERROR, reason)
             self.get_logger().error(reason, throttle_duration_sec=5.0)
             return
-        centroids = self._extractor.extract(frame)
+        centroids = self._front.extract(frame)
         self._centroids.publish(centroids_message(message.header, centroids))
 
         self.details |= {"stars": len(centroids), "spot_width_px": f"{centroids.spot_width_px:.2f}"}

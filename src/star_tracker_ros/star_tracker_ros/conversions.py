@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from geometry_msgs.msg import Quaternion
+from geometry_msgs.msg import Quaternion, TwistWithCovarianceStamped, Vector3
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import CameraInfo
 from std_msgs.msg import Header
 
-from camera_drivers.publishing import packed, quaternion
+from camera_drivers.publishing import packed, quaternion, time_message, vector
 from star_tracker.files.encodings import camera_fields, decode_camera, stamp_ns
 from star_tracker.geometry import Array
-from star_tracker.results import Attitude, Cause, Centroids, NoResult
+from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude, Smear
 from star_tracker_msgs import msg
 
 _UNMEASURED_VARIANCE = 1e6
@@ -25,8 +25,13 @@ _SOLUTION_FIELDS = (
 
 def centroids_message(header: Header, centroids: Centroids) -> msg.Centroids:
     tolerance = centroids.camera.focal_tolerance
+    smear = centroids.smear or Smear(np.zeros(3), np.zeros((3, 3)), 0)
     return msg.Centroids(
         header=header,
+        mirrored=centroids.mirrored,
+        streak_count=smear.streak_count,
+        smear_rad=smear.turn_rad,
+        smear_covariance_rad2=smear.covariance_rad2.ravel(),
         camera=CameraInfo(header=header, **camera_fields(centroids.camera)),
         focal_tolerance=-1.0 if math.isinf(tolerance) else tolerance,
         timed=centroids.timed,
@@ -44,7 +49,12 @@ def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
         return NoResult(Cause.BAD_INPUT, message.error or "the centroids came with no camera")
     tolerance = math.inf if message.focal_tolerance < 0 else message.focal_tolerance
     count = len(message.fluxes)
+    smear = Smear(
+        message.smear_rad, message.smear_covariance_rad2.reshape(3, 3), message.streak_count
+    )
     return Centroids(
+        smear=smear if smear.streak_count else None,
+        mirrored=message.mirrored,
         camera=replace(camera, focal_tolerance=tolerance),
         positions_px=np.reshape(message.positions_px, (count, 2)),
         covariances_px2=np.reshape(message.covariances_px2, (count, 2, 2)),
@@ -68,6 +78,57 @@ def solution_message(header: Header, attitude: Attitude | NoResult) -> msg.Solut
         star_positions_px=packed(attitude.star_positions_px),
         **{name: getattr(attitude, name) for name in _SOLUTION_FIELDS},
     )
+
+
+def rate_message(header: Header, rate: Rate | NoResult) -> msg.Rate:
+    if isinstance(rate, NoResult):
+        return msg.Rate(header=header, cause=rate.cause.value, reason=rate.reason)
+    return msg.Rate(
+        header=header,
+        method=rate.method,
+        rate_stamp=time_message(rate.stamp_ns),
+        rate_rad_s=vector(rate.rate_rad_s),
+        covariance_rad2_s2=rate.covariance_rad2_s2.ravel(),
+        sign_known=rate.sign_known,
+        star_count=rate.star_count,
+    )
+
+
+def read_rate(message: msg.Rate) -> Rate | NoResult:
+    if not message.method:
+        return NoResult(Cause(message.cause), message.reason)
+    return Rate(
+        xyz(message.rate_rad_s),
+        message.covariance_rad2_s2.reshape(3, 3),
+        message.rate_stamp.sec * 10**9 + message.rate_stamp.nanosec,
+        message.method,
+        message.star_count,
+        message.sign_known,
+    )
+
+
+def twist_message(frame_id: str, rate: Rate) -> TwistWithCovarianceStamped:
+    message = TwistWithCovarianceStamped(
+        header=Header(stamp=time_message(rate.stamp_ns), frame_id=frame_id)
+    )
+    message.twist.twist.angular = vector(rate.rate_rad_s)
+    message.twist.covariance = angular_covariance(rate.covariance_rad2_s2)
+    return message
+
+
+def relative_message(header: Header, attitude: RelativeAttitude) -> msg.RelativeAttitude:
+    return msg.RelativeAttitude(
+        header=header,
+        reference_stamp=time_message(attitude.reference_stamp_ns),
+        reference_from_camera=quaternion(
+            Rotation.from_matrix(attitude.reference_from_camera).as_quat()
+        ),
+        covariance_rad2=attitude.covariance_rad2.ravel(),
+    )
+
+
+def xyz(message: Vector3) -> Array:
+    return np.array([message.x, message.y, message.z])
 
 
 def angular_covariance(covariance: Array) -> Array:

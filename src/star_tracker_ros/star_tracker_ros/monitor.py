@@ -5,27 +5,32 @@ from typing import Any
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import QuaternionStamped
+from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 
 from camera_drivers.node import ERROR, OK
 from star_tracker.files.encodings import stamp_ns
-from star_tracker.geometry import ARCSEC_RAD
-from star_tracker.simulation.scoring import error_ratio
+from star_tracker.geometry import ARCSEC_RAD, Array
+from star_tracker.results import Rate
+from star_tracker.simulation.scoring import chi2, error_ratio
+from star_tracker_msgs import msg
 from star_tracker_msgs.msg import Solution
-from star_tracker_ros.conversions import rotation
+from star_tracker_ros.conversions import read_rate, rotation, xyz
 from star_tracker_ros.stage import RESULT_QUEUE, Companion, Stage
 
-_HEADING = f"{'time s':>7} {'RA °':>10} {'Dec °':>10} {'north °':>8} {'stars':>5} {'error ″':>8}"
+_HEADING = (
+    "time s    rate °/s about x, y, z    by  off ″/s      RA °    Dec °  north ° stars    off ″"
+)
 
 
 class Monitor(Stage):
     def __init__(self, **options: Any) -> None:
         super().__init__("monitor", "no solutions: see star_identifier", **options)
-        self.measured = 0
         self._first_ns: int | None = None
-        self._errors: deque[list[float]] = deque(maxlen=100_000)
+        self._attitude_tally, self._rate_tally = _Tally("an attitude", "″"), _Tally("a rate", "″/s")
         self._complaints: dict[str, str] = {}
-        self._truth = Companion(self, QuaternionStamped, "truth/attitude")
+        self._rates = Companion(self, msg.Rate, "rate")
+        self._true_attitudes = Companion(self, QuaternionStamped, "truth/attitude")
+        self._true_rates = Companion(self, Vector3Stamped, "truth/rate")
         self.create_subscription(Solution, "solution", self.enqueue, RESULT_QUEUE)
         self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
 
@@ -43,30 +48,60 @@ class Monitor(Stage):
         if self._first_ns is None:
             self._first_ns = stamp_ns(solution)
             print(_HEADING)
-        line = f"{(stamp_ns(solution) - self._first_ns) / 1e9:7.1f} "
-        print(line + (self._attitude(solution) if solution.solved else solution.reason), flush=True)
+        rate = self._rate_cells(stamp_ns(solution))
+        attitude = self._attitude_cells(solution) if solution.solved else f" {solution.reason}"
+        print(f"{(stamp_ns(solution) - self._first_ns) / 1e9:6.1f} {rate} {attitude}", flush=True)
 
-    def _attitude(self, solution: Solution) -> str:
-        self.measured += 1
-        text = (
-            f"{solution.ra_deg:10.5f} {solution.dec_deg:10.5f} {solution.north_angle_deg:8.3f} "
-            f"{len(solution.star_ids):5}"
+    def _rate_cells(self, frame_ns: int) -> str:
+        message, truth = self._rates.take(frame_ns, 0.2), self._true_rates.take(frame_ns, 0.2)
+        if not message or not isinstance(rate := read_rate(message), Rate):
+            return f"{message.cause if message else '':^38}"
+        error = rate.rate_rad_s - xyz(truth.vector) if truth else None
+        cells = " ".join(f"{value:7.3f}" for value in np.degrees(rate.rate_rad_s))
+        return f"{cells} {rate.method:>5} {self._rate_tally.add(error, rate.covariance_rad2_s2)}"
+
+    def _attitude_cells(self, solution: Solution) -> str:
+        error = None
+        if truth := self._true_attitudes.take(stamp_ns(solution), 0.2):
+            error = (
+                rotation(truth.quaternion).inv() * rotation(solution.icrs_from_camera)
+            ).as_rotvec()
+        return (
+            f"{solution.ra_deg:9.4f} {solution.dec_deg:8.4f} {solution.north_angle_deg:8.3f} "
+            f"{len(solution.star_ids):5} "
+            + self._attitude_tally.add(error, solution.covariance_rad2.reshape(3, 3))
         )
-        if not (truth := self._truth.take(stamp_ns(solution), 0.2)):
-            return text
-        error = (rotation(truth.quaternion).inv() * rotation(solution.icrs_from_camera)).as_rotvec()
-        chi2 = error @ np.linalg.solve(np.reshape(solution.covariance_rad2, (3, 3)), error)
-        self._errors.append([*error / ARCSEC_RAD, chi2])
-        return f"{text} {np.linalg.norm(error) / ARCSEC_RAD:8.1f}"
+
+    @property
+    def measured(self) -> bool:
+        return bool(self._attitude_tally.count or self._rate_tally.count)
 
     def summary(self) -> str:
-        lines = [f"{self.measured} of {self.counters['frames']} frames gave an attitude."]
-        if self._errors:
-            errors = np.array(self._errors)
-            x, y, z = np.sqrt((errors[:, :3] ** 2).mean(axis=0))
-            ratio = error_ratio(errors[:, 3])
-            lines.append(
-                f"RMS error about x, y and the boresight: {x:.2f}″, {y:.2f}″, {z:.2f}″, "
-                f"which is {ratio:.2f}× the stated covariance."
-            )
-        return "\n".join(lines)
+        tallies = self._attitude_tally, self._rate_tally
+        return "\n".join(tally.summary(self.counters["frames"]) for tally in tallies)
+
+
+class _Tally:
+    """Counts one kind of measurement, and keeps its recent errors if the truth is known."""
+
+    def __init__(self, what: str, unit: str) -> None:
+        self.count, self._what, self._unit = 0, what, unit
+        self._errors: deque[list[float]] = deque(maxlen=10_000)
+
+    def add(self, error_rad: Array | None, covariance: Array) -> str:
+        self.count += 1
+        if error_rad is None:
+            return " " * 8
+        self._errors.append([*error_rad / ARCSEC_RAD, chi2(error_rad, covariance)])
+        return f"{np.linalg.norm(error_rad) / ARCSEC_RAD:8.1f}"
+
+    def summary(self, frames: int) -> str:
+        text = f"{self.count} of {frames} frames gave {self._what}."
+        if not self._errors:
+            return text
+        errors = np.array(self._errors)
+        rms = ", ".join(f"{value:.1f}" for value in np.sqrt((errors[:, :3] ** 2).mean(axis=0)))
+        return (
+            f"{text} RMS error about x, y, z: {rms}{self._unit}, "
+            f"{error_ratio(errors[:, 3]):.2f}× the stated covariance."
+        )

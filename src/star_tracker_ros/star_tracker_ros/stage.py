@@ -12,6 +12,7 @@ from camera_drivers.node import ERROR, TrackerNode
 from star_tracker.files.encodings import stamp_ns
 
 RESULT_QUEUE = 20
+NO_CENTROIDS = "no centroids: see centroid_extractor"
 _WAITING_FRAMES = 2
 _SILENCE_S = 2.0
 

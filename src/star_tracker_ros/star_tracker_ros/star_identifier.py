@@ -19,7 +19,8 @@ from star_tracker.results import Attitude, NoResult
 from star_tracker.settings import Settings, setting
 from star_tracker_msgs.msg import Centroids, Solution
 from star_tracker_ros.conversions import angular_covariance, read_centroids, solution_message
-from star_tracker_ros.stage import RESULT_QUEUE, FollowingSubscription, Stage
+from star_tracker_ros.hints import Hints
+from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, FollowingSubscription, Stage
 
 _SETTINGS = ("identification_method", "tracking", "catalogue", "observer_velocity_km_s")
 _DRIFT_PX = 0.5
@@ -32,8 +33,9 @@ class FrameSettings:
 
 class StarIdentifier(Stage):
     def __init__(self, **options: Any) -> None:
-        super().__init__("star_identifier", "no centroids: see centroid_extractor", **options)
+        super().__init__("star_identifier", NO_CENTROIDS, **options)
         self._identifier = Identifier(self.declare(Settings, _SETTINGS))
+        self._hints = Hints(self, "rate")
         self._frames = self.declare(FrameSettings)
         self._attitude = self.create_publisher(QuaternionStamped, "attitude", RESULT_QUEUE)
         self._pose = self.create_publisher(PoseWithCovarianceStamped, "pose", RESULT_QUEUE)
@@ -47,9 +49,11 @@ class StarIdentifier(Stage):
         self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
 
     def process(self, message: Centroids) -> None:
-        centroids = read_centroids(message)
+        centroids, hint = read_centroids(message), self._hints.take(message)
         attitude = (
-            centroids if isinstance(centroids, NoResult) else self._identifier.identify(centroids)
+            centroids
+            if isinstance(centroids, NoResult)
+            else self._identifier.identify(centroids, hint)
         )
         if isinstance(attitude, Attitude):
             self._publish(attitude)

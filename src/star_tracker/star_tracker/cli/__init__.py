@@ -9,6 +9,7 @@ from star_tracker.errors import InputError
 
 _COMMANDS = {
     "solve": "find the attitude of single images, lost in space",
+    "track": "follow attitude and rate through recorded frames",
     "run": "start the ROS 2 graph in one process",
     "simulate": "write simulated frames with their truth",
     "benchmark": "measure the figures in the documentation",

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
 from star_tracker.errors import InputError
 from star_tracker.geometry import ARCSEC_RAD
-from star_tracker.results import Attitude
+from star_tracker.results import Attitude, Rate
 from star_tracker.tracker import Report
 
 Record = dict[str, Any]
@@ -19,13 +20,46 @@ _ATTITUDE_KEYS = (
     "ra_deg", "dec_deg", "north_angle_deg", "fov_deg", "mirrored", "residual_px",
     "false_match_probability", "calibration_error_px",
 )  # fmt: skip
+_RATE_KEYS = (
+    "rate_rad_s", "rate_covariance", "rate_time", "rate_method", "rate_reason", "chord",
+    "relative_quaternion_xyzw", "relative_to_time",
+)  # fmt: skip
+_RATE_HEADING = f"{'rate °/s about x, y, z':>29} {'by':>5} "
 _HEADING = (
     f"{'RA °':>10} {'Dec °':>10} {'north °':>8} {'field °':>8} {'stars':>5} {'σ ″ x, y, z':>18}"
 )
 
 
-def make_record(name: str, report: Report | InputError) -> Record:
+def make_record(name: str, report: Report | InputError, with_rate: bool = False) -> Record:
     """Every key is always there; those with nothing to say are null."""
+    return _attitude_record(name, report) | (_rate_record(report) if with_rate else {})
+
+
+def _rate_record(report: Report | InputError) -> Record:
+    record: Record = dict.fromkeys(_RATE_KEYS)
+    if isinstance(report, InputError):
+        return record | {"rate_reason": str(report)}
+    if isinstance(chord := report.chord_rate, Rate):
+        record["chord"] = {
+            "rate_rad_s": chord.rate_rad_s.tolist(),
+            "method": chord.method,
+            "sign_known": chord.sign_known,
+        }
+    if relative := report.relative_attitude:
+        turn = Rotation.from_matrix(relative.reference_from_camera)
+        record["relative_quaternion_xyzw"] = turn.as_quat(canonical=True).tolist()
+        record["relative_to_time"] = relative.reference_stamp_ns / 1e9
+    if not isinstance(rate := report.rate, Rate):
+        return record | {"rate_reason": rate.reason}
+    return record | {
+        "rate_rad_s": rate.rate_rad_s.tolist(),
+        "rate_covariance": rate.covariance_rad2_s2.tolist(),
+        "rate_time": rate.stamp_ns / 1e9,
+        "rate_method": rate.method,
+    }
+
+
+def _attitude_record(name: str, report: Report | InputError) -> Record:
     record: Record = {"file": name, "time": None, "solved": False, "reason": None}
     record |= dict.fromkeys(("quaternion_xyzw", "attitude_covariance", *_ATTITUDE_KEYS))
     record |= {"stars": [], "detections": 0, "timing_ms": {"total": 0.0}}
@@ -49,26 +83,39 @@ def make_record(name: str, report: Report | InputError) -> Record:
 class Printer:
     """Prints records under a progress bar, and works out the exit status."""
 
-    def __init__(self, total: int, as_json: bool) -> None:
+    def __init__(self, total: int, as_json: bool, with_rate: bool = False) -> None:
         self._as_json = as_json
         self._bar = tqdm(total=total, unit=" frames", leave=False, disable=as_json or None)
         self._measured = self._bad_input = False
         if not as_json:
-            self._bar.write(f"{_HEADING}  file")
+            self._bar.write(f"{_RATE_HEADING * with_rate}{_HEADING}  file")
 
     def complain(self, error: InputError) -> None:
         self._bad_input = True
         self._bar.write(f"star-tracker: {error}", file=sys.stderr)
 
     def show(self, record: Record) -> None:
-        self._measured |= record["solved"]
-        self._bar.write(json.dumps(record, allow_nan=False) if self._as_json else _row(record))
+        self._measured |= record["solved"] or bool(record.get("rate_method"))
+        self._bar.write(
+            json.dumps(record, allow_nan=False)
+            if self._as_json
+            else _rate_cells(record) + _row(record)
+        )
         sys.stdout.flush()
         self._bar.update()
 
     def finish(self) -> int:
         self._bar.close()
         return 2 if self._bad_input else 0 if self._measured else 1
+
+
+def _rate_cells(record: Record) -> str:
+    if "rate_method" not in record:
+        return ""
+    if not record["rate_method"]:
+        return f"{record['rate_reason'][: len(_RATE_HEADING) - 1]:{len(_RATE_HEADING)}}"
+    cells = [f"{value:9.4f}" for value in np.degrees(record["rate_rad_s"])]
+    return f"{' '.join(cells)} {record['rate_method']:>5} "
 
 
 def _row(record: Record) -> str:

@@ -23,6 +23,7 @@ from star_tracker.settings import Settings
 
 _MODEL_ERROR_PX = 0.002  # no spot is so exactly Gaussian as to be placed better than this
 _SHORT_SMEAR_WIDTHS = 5.0  # up to here, a round filter finds streaks as well as a matched one
+_MEMORY_FRAMES = 5  # for which a smear is still tried, across a poor patch of sky
 
 
 class Extractor:
@@ -30,10 +31,11 @@ class Extractor:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._last_streaks: Streaks | None = None
+        self.reset()
 
     def reset(self) -> None:
-        self._last_streaks = None
+        self._last_streaks: Streaks | None = None
+        self._memory_frames = 0
 
     def extract(self, frame: Frame) -> Centroids:
         image = flatten(frame.pixels)
@@ -72,8 +74,11 @@ class Extractor:
         if not are_shorter(look.stars, SMEARED_WIDTHS, count=3):
             if not are_shorter(look.stars, _SHORT_SMEAR_WIDTHS, count=6):
                 self._last_streaks = StreakFinder(look, camera, settings.threshold_snr).find(last)
-            if streaks := self._last_streaks:
-                return streaks.stars, streaks.optics, streaks.smear
+                if streaks := self._last_streaks:
+                    self._memory_frames = _MEMORY_FRAMES
+                    return streaks.stars, streaks.optics, streaks.smear
+                self._memory_frames -= 1
+                self._last_streaks = last if self._memory_frames > 0 else None
             smear, agreeing = estimate_smear(look.stars, camera)
             if smear and smear.streak_count >= 3:
                 look = replace(look, optics=measure_optics(agreeing))

@@ -103,7 +103,7 @@ def measure_optics(stars: Array, as_round: bool = False) -> Optics:
     # Capped weights: bright stars know best, but no one star decides.
     widths2 = stars["value"][:, WIDTH] ** 2
     widths2 += as_round * np.minimum(stars["value"][:, LENGTH2] / 24, widths2)
-    width_px = _weighted_median(np.sqrt(widths2), np.minimum(stars["snr"], 30) ** 2)
+    width_px = _weighted_median(np.sqrt(widths2), np.minimum(stars["snr"], 20))
     weights = np.minimum(stars["gain_weight"], 4 * median(stars["gain_weight"]) + 1e-300)
     gain = 1.15 * _weighted_median(stars["gain"], weights)  # a χ²'s median is below its mean
     return Optics(width_px, max(gain, 0.0))

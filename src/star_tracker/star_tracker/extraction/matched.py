@@ -21,8 +21,8 @@ _MAX_PEAKS = 4000
 
 def matched_peaks(
     filtered: FilteredImage, camera: Camera, turn_rad: Array, threshold_snr: float, count: int
-) -> tuple[Array, Array]:
-    """The middles (n, 2) of the `count` best streaks, and their mean heights in `filtered`."""
+) -> tuple[Array, Array, Array]:
+    """The middles (n, 2) of the `count` best streaks, their mean heights, and their SNRs."""
     angle_rad = float(np.linalg.norm(turn_rad))
     pole = turn_rad / angle_rad
     side = unit(cross(pole, np.array([1e-9, 2e-9, 1.0])))
@@ -61,7 +61,7 @@ def matched_peaks(
         ahead = (apart - angle_rad) * math.sin(best[4]) > reach / 2
         peaks = peaks[ahead | (np.abs(peaks[:, 4] - best[4]) > reach)]
     found = np.reshape(kept, (-1, 6))
-    return found[:, 2:4], found[:, 1]
+    return found[:, 2:4], found[:, 1], found[:, 0]
 
 
 def _search_band(

@@ -7,7 +7,7 @@ from star_tracker.extraction.fitting import ANGLE, BEND, LENGTH2, WIDTH, covaria
 from star_tracker.geometry import Array, plane_flow, rotate
 from star_tracker.results import Smear
 
-_MIN_SNR = 7.0
+_MIN_SNR = 4.5
 _MAX_STREAKS = 24
 _SEED_STREAKS = 8
 _OUTLIER_CHI2 = 12.0
@@ -67,7 +67,9 @@ def are_shorter(stars: Array, widths: float, count: int) -> bool:
     return bool(np.count_nonzero(short) >= max(count, 0.7 * len(clear)))
 
 
-def estimate_smear(stars: Array, camera: Camera) -> tuple[Smear | None, Array]:
+def estimate_smear(
+    stars: Array, camera: Camera, expected: Smear | None = None
+) -> tuple[Smear | None, Array]:
     """The turn that explains the most of these freely fitted streaks, and the streaks it explains.
 
     The smear is None if no turn does better than standing still.
@@ -84,6 +86,10 @@ def estimate_smear(stars: Array, camera: Camera) -> tuple[Smear | None, Array]:
     pulls = design[:, 0] * (weights[:, 0] * lengths)[:, None]
     # Any one streak leaves the turn about its own star open; prefer little of it.
     prior = np.eye(3) / (4 * (lengths.max() + 1) / camera.fx) ** 2
+    prior_pull = np.zeros(3)
+    if expected:
+        prior = np.linalg.inv(expected.covariance_rad2)
+        prior_pull = prior @ expected.turn_rad
 
     def chi2(turns: Array) -> Array:
         along, across = np.einsum("nai,...i->a...n", design, turns)
@@ -94,17 +100,17 @@ def estimate_smear(stars: Array, camera: Camera) -> tuple[Smear | None, Array]:
     turns = np.linalg.solve(normals[one] + normals[other] + prior, signed[..., None]).reshape(-1, 3)
     say = np.minimum(snrs[order], 20)
     turn = turns[np.argmin(np.minimum(chi2(turns), _OUTLIER_CHI2) @ say)]
+    turn = expected.turn_rad if expected else turn
     for _ in range(3):
         inliers = chi2(turn) < _OUTLIER_CHI2
         covariance = np.linalg.inv(normals[inliers].sum(axis=0) + prior)
-        turn = covariance @ (np.sign(design[inliers, 0] @ turn) @ pulls[inliers])
+        turn = covariance @ (np.sign(design[inliers, 0] @ turn) @ pulls[inliers] + prior_pull)
 
     whole = inliers & ~is_cut(stars, camera)
     smeared = np.abs(design[:, 0] @ turn) > SMEARED_WIDTHS * stars["value"][:, WIDTH]
-    if (
-        say @ (whole & smeared) <= 0.5 * say @ (chi2(np.zeros(3)) < _OUTLIER_CHI2)
-        or not whole.any()
-    ):
+    convincing = say @ whole > (0 if expected else 9)  # one faint streak may be noise
+    still = chi2(np.zeros(3)) < _OUTLIER_CHI2
+    if not convincing or say @ (whole & smeared) <= 0.5 * say @ still:
         return None, stars[:0]
     scatter = chi2(turn)[inliers].sum() / max(2 * np.count_nonzero(inliers) - 3, 1)
     return Smear(turn, covariance * max(scatter, 1), int(whole.sum())), stars[inliers]

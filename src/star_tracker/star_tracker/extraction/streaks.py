@@ -38,6 +38,7 @@ from star_tracker.results import Smear
 _SURE_STREAKS = 4  # this many that agree settle the smear
 _MEASURED_STREAKS = 16
 _MAX_STREAKS = 80
+_SCAN_STEPS = 6  # each way
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,47 +56,68 @@ class StreakFinder:
         self._filtered = _without_hits(look)
 
     def find(self, last: Streaks | None) -> Streaks | None:
-        """Start from the regions already found, the last frame's smear, or a cold search."""
-        look, best = self._look, None
-        guess = self._smear_of(tracing.join_pieces(self._filtered, look.stars, look.optics))
-        if guess[0] and guess[0].streak_count >= 3:
-            best = self._search(guess[0], guess[1])
-        if last and not _is_sure(best):
-            best = _better(best, self._search(last.smear, last.optics))
-        if not _is_sure(best):
-            pieces = np.concatenate(
-                [self._look.stars, tracing.cold_seeds(self._filtered, guess[1])]
-            )
-            smear, optics = self._smear_of(tracing.join_pieces(self._filtered, pieces, guess[1]))
-            best = _better(best, self._search(smear, optics)) if smear else best
+        """Start from the last frame's smear, the regions already found, or a cold search."""
+        best = self._search(_loosened(last.smear), last.optics, trusted=True) if last else None
+        pieces = self._look.stars
+        for cold in (False, True):
+            if _is_sure(best):
+                break
+            if cold:
+                pieces = np.concatenate(
+                    [pieces, tracing.cold_seeds(self._filtered, self._look.optics)]
+                )
+            pieces = tracing.join_pieces(self._filtered, pieces, self._look.optics)
+            smear, agreeing = estimate_smear(pieces[is_resolved(pieces)], self._camera)
+            if smear and (cold or smear.streak_count >= 3):
+                optics = measure_optics(agreeing)
+                best = _better(best, self._search(self._scan(smear, optics), optics))
         return best
 
-    def _smear_of(self, stars: Array) -> tuple[Smear | None, Optics]:
-        smear, agreeing = estimate_smear(stars[is_resolved(stars)], self._camera)
-        return smear, measure_optics(agreeing) if smear else self._look.optics
+    def _scan(self, smear: Smear, optics: Optics) -> Smear:
+        """A streak or two leave one axis of the turn open: try along it for the most light."""
+        variances, axes = np.linalg.eigh(smear.covariance_rad2)
+        reach_rad = 1.5 * min(np.sqrt(variances[-1]), np.linalg.norm(smear.turn_rad)) * axes[:, -1]
+        steps = min(int(longest_px(self._camera, reach_rad) / (5 * optics.width_px)), _SCAN_STEPS)
+        if not steps:
+            return smear
+        turns = smear.turn_rad + np.linspace(-1, 1, 2 * steps + 1)[:, None] * reach_rad
 
-    def _search(self, smear: Smear, optics: Optics) -> Streaks | None:
-        """Search, measure the smear from what is found, and search again if it has changed."""
+        def light(turn_rad: Array) -> float:
+            snrs = matched_peaks(self._filtered, self._camera, turn_rad, 4.5, _MEASURED_STREAKS)[2]
+            return float(np.log(snrs / 4.5).sum())
+
+        return replace(smear, turn_rad=max(turns, key=light))
+
+    def _search(self, smear: Smear, optics: Optics, trusted: bool = False) -> Streaks | None:
+        """Search, measure the smear from what is found, and search again if it has changed.
+
+        A `trusted` smear fills in whatever too few streaks leave open.
+        """
+        prior = smear if trusted else None
         for _ in range(3):
             stars = self._candidates(smear, optics)
             brightest = stars[np.argsort(-stars["snr"])[:_MEASURED_STREAKS]]
             free_shape(brightest)
-            brightest["spread"][:, WIDTH] = 0.5 * optics.width_px
-            measured, optics = self._smear_of(fit(self._filtered.image, brightest, optics.gain))
+            brightest["spread"][:, WIDTH] = 0.3 * optics.width_px
+            brightest = fit(self._filtered.image, brightest, optics.gain)
+            brightest = brightest[is_resolved(brightest)]
+            measured, agreeing = estimate_smear(brightest, self._camera)
+            if prior and (not measured or measured.streak_count < _SURE_STREAKS):
+                measured, agreeing = estimate_smear(brightest, self._camera, prior)
             if not measured:
                 return None
             change_px = min(
                 longest_px(self._camera, measured.turn_rad + sign * smear.turn_rad)
                 for sign in (1, -1)
             )
-            smear = measured
+            smear, optics = measured, measure_optics(agreeing)
             if change_px < 3 * optics.width_px:
                 break
         return Streaks(self._place(stars, smear, optics), smear, optics)
 
     def _candidates(self, smear: Smear, optics: Optics) -> Array:
         filtered = self._filtered
-        positions, heights = matched_peaks(
+        positions, heights, _ = matched_peaks(
             filtered, self._camera, smear.turn_rad, self._threshold_snr, _MAX_STREAKS
         )
         stars = new_stars(
@@ -143,6 +165,12 @@ class StreakFinder:
         stars["covariance"][:, :2, :2] = axes.transpose(0, 2, 1) @ covariance @ axes
         stars["misfit"] = 1  # already in the covariance
         return stars
+
+
+def _loosened(smear: Smear) -> Smear:
+    """A frame later the rate may have changed by a few percent."""
+    change = 0.03**2 * smear.turn_rad @ smear.turn_rad * np.eye(3)
+    return replace(smear, covariance_rad2=smear.covariance_rad2 + change)
 
 
 def _is_sure(streaks: Streaks | None) -> bool:

@@ -14,8 +14,10 @@ from star_tracker.geometry import Array, rotation_matrix, unit
 from star_tracker.identification import lens, triangles, voting
 from star_tracker.identification.hypothesis import Detections, Hypothesis
 from star_tracker.identification.matching import Match, Matcher
-from star_tracker.identification.verification import false_match_probability
-from star_tracker.pairing import MAX_FALSE_MATCH_PROBABILITY
+from star_tracker.identification.verification import (
+    MAX_FALSE_MATCH_PROBABILITY,
+    false_match_probability,
+)
 from star_tracker.rate.history import arc_rate, as_stored
 from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
@@ -45,21 +47,19 @@ class Identifier:
         """`hint` is the gyro's rate. It predicts the attitude and undoes rolling-shutter skew."""
         observer = Observer.at(centroids.stamp_ns, np.array(self._settings.observer_velocity_km_s))
         rate = hint if isinstance(hint, Rate) else None
-        last_rate, self._last_rate = self._last_rate, rate
+        earlier, self._last_rate = self._last_rate, rate
         rates: list[Array | None] = [as_stored(rate, centroids).rate_rad_s if rate else None]
         if not rate and centroids.line_delay_s and (arc := arc_rate(centroids)):
-            rates = [arc.rate_rad_s, -arc.rate_rad_s]  # the wrong one doubles the skew
+            # The wrong sign doubles the skew. A shutter that chases the stars lengthens their arcs.
+            chase = arc.rate_rad_s[0] * centroids.camera.fy * centroids.line_delay_s
+            rates = [sign * arc.rate_rad_s * (1 - sign * chase) for sign in (1, -1)]
         found = list(filter(None, (self._match(centroids, each, observer) for each in rates)))
         if not found:
             return _explain(centroids)
         probability, match = min(found, key=lambda pair: pair[0])
         self._last = match.hypothesis
         attitude = self._describe(match, probability, observer)
-        return (
-            _at_mid_exposure(attitude, centroids, last_rate, rate)
-            if rate and last_rate
-            else attitude
-        )
+        return _at_mid_exposure(attitude, centroids, earlier, rate) if rate else attitude
 
     def _match(
         self, centroids: Centroids, rate_rad_s: Array | None, observer: Observer
@@ -131,12 +131,20 @@ def _predict(last: Hypothesis, detections: Detections, turn_rad: Array) -> Hypot
     )
 
 
-def _at_mid_exposure(attitude: Attitude, centroids: Centroids, before: Rate, now: Rate) -> Attitude:
+def _at_mid_exposure(
+    attitude: Attitude, centroids: Centroids, before: Rate | None, now: Rate
+) -> Attitude:
     """While the rate changes, a streak's middle is not where its star was at mid-exposure.
 
     The mean of a path is off by αT²/24, and the middle of its ends, which is what places a long
     streak, by αT²/8.
     """
+    if not before:  # this frame's arcs are a second rate, half a period later
+        if not (arc := arc_rate(centroids)):
+            return attitude
+        arc = as_stored(arc, centroids)
+        sign = np.sign(arc.rate_rad_s @ now.rate_rad_s)
+        before, now = now, replace(arc, rate_rad_s=sign * arc.rate_rad_s)
     gap_s, change = (now.stamp_ns - before.stamp_ns) / 1e9, now.rate_rad_s - before.rate_rad_s
     noise = now.covariance_rad2_s2 + before.covariance_rad2_s2
     if gap_s <= 0 or change @ np.linalg.solve(noise, change) < 25:

@@ -13,6 +13,8 @@ import numpy as np
 from star_tracker.identification.matching import Match
 from star_tracker.pairing import log_odds_of_pairs
 
+MAX_FALSE_MATCH_PROBABILITY = 1e-6
+
 
 def false_match_probability(match: Match) -> float:
     detections = match.hypothesis.detections

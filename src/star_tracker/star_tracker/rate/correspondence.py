@@ -11,10 +11,10 @@ from star_tracker.camera import Camera, to_plane_with_jacobian
 from star_tracker.geometry import (
     Array,
     cross,
-    cross_matrix,
     from_plane,
     plane_flow,
     principal_axes,
+    right_jacobian,
     rotate,
     rotation_matrix,
     rotation_vector,
@@ -22,9 +22,10 @@ from star_tracker.geometry import (
     unit,
 )
 from star_tracker.least_squares import Equations
-from star_tracker.pairing import MAX_FALSE_MATCH_PROBABILITY, log_odds_of_pairs, pair_up
+from star_tracker.pairing import log_odds_of_pairs, pair_up
 from star_tracker.results import Centroids
 
+_MAX_FALSE_MATCH_PROBABILITY = 1e-5  # as strict as two stars can meet
 _MAX_STARS = 100
 _GROWTH_FLOOR_PX = 0.3
 _RANSAC_STARS = 12
@@ -120,7 +121,7 @@ class FramePair:
         )  # fmt: skip
         log_odds += np.linalg.slogdet(2 * np.pi * turn.covariance_rad2)[1] / 2
         log_odds += self._log_prior(turn.vector_rad, predictions)
-        if log_odds < -math.log(MAX_FALSE_MATCH_PROBABILITY):
+        if log_odds < -math.log(_MAX_FALSE_MATCH_PROBABILITY):
             return None
         return Correspondence(turn, earlier, later)
 
@@ -160,15 +161,14 @@ class FramePair:
         """Exact in the turn, so that a large one leaves no small-angle bias."""
         shares = self._shares(self.later.delays_s[later], earlier)
         predicted = to_plane(rotate(self._rays[earlier], -shares * turn_rad))
-        skew, roll = cross_matrix(turn_rad), rotation_matrix(-turn_rad)[:2, :2]
-        by_turn = np.eye(3) - skew / 2 + skew @ skew / 6  # the right Jacobian of a rotation
+        roll = rotation_matrix(-turn_rad)[:2, :2]
         covariances = (
             self.later.covariances[later] + roll @ self.earlier.covariances[earlier] @ roll.T
         )
         variances, axes = principal_axes(covariances)
         return Equations(
             (axes @ (self.later.points[later] - predicted)[:, :, None])[:, :, 0],
-            axes @ (shares[..., None] * plane_flow(predicted) @ by_turn),
+            axes @ (shares[..., None] * plane_flow(predicted) @ right_jacobian(turn_rad)),
             variances,
             np.zeros(3),
             np.ones(3),

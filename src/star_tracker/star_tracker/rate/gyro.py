@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from star_tracker.geometry import Array
 from star_tracker.rate.correspondence import Correspondence, FramePair
 from star_tracker.rate.history import History, arc_rate, as_stored, for_users, rate_of_turn
 from star_tracker.rate.relative import RelativeTracker
@@ -11,6 +12,7 @@ from star_tracker.results import Cause, Centroids, NoResult, Rate, RelativeAttit
 
 _STILL_PX = 0.7
 _RESOLVED_WIDTH_PX = 0.65  # sharper spots that stand still may all be hot pixels
+_CLEAR_SNR = 10.0
 _MOVING_STARS = 4  # fewer could be satellites
 
 
@@ -52,7 +54,7 @@ class StellarGyro:
         if found and _stands_still(pair, found):
             # Hot pixels stand still too. If anything else moves as one sky, that is the sky.
             moving = _without(pair, found).match(predictions)
-            doubtful = centroids.spot_width_px < _RESOLVED_WIDTH_PX or centroids.smear
+            doubtful = centroids.smear or not _are_plainly_stars(centroids, found.later)
             if moving and (doubtful or len(moving.later) >= _MOVING_STARS):
                 found = pair.match([moving.turn], search=False)
             elif doubtful:
@@ -74,6 +76,14 @@ class StellarGyro:
         precision = np.linalg.inv(turn.covariance_rad2 + last.covariance_rad2_s2 * gap_s**2)
         by_stamps, by_habit = (turn.vector_rad - last.rate_rad_s * s for s in (gap_s, last_gap_s))
         return bool(by_stamps @ precision @ by_stamps > 50 + 25 * by_habit @ precision @ by_habit)
+
+
+def _are_plainly_stars(centroids: Centroids, spots: Array) -> bool:
+    """Whether the spots are wider than hot pixels, and two are bright enough to tell."""
+    width_px = centroids.spot_width_px
+    variances = centroids.covariances_px2[spots].trace(axis1=1, axis2=2)
+    clear = variances < (2 * width_px / _CLEAR_SNR) ** 2
+    return bool(width_px > _RESOLVED_WIDTH_PX and np.count_nonzero(clear) >= 2)
 
 
 def _stands_still(pair: FramePair, found: Correspondence) -> bool:

@@ -22,7 +22,7 @@ class History:
         """Take in a frame, and pair it with the last one that had stars."""
         earlier, camera = self._earlier, centroids.camera
         if not centroids.timed:
-            return NoResult(Cause.CLOCK, "the frames have no times: give their period")
+            return NoResult(Cause.CLOCK, "no times: give the frames' period")
         last_ns, self._last_stamp_ns = self._last_stamp_ns, centroids.stamp_ns
         if centroids.stamp_ns == last_ns:
             return NoResult(Cause.CLOCK, "clock trouble: the stamp is repeated")
@@ -37,9 +37,9 @@ class History:
             camera.width,
             camera.height,
         ):
-            return NoResult(Cause.NO_EARLIER_FRAME, "a rate needs an earlier frame with stars")
+            return NoResult(Cause.NO_EARLIER_FRAME, "no earlier frame with stars")
         if math.isinf(camera.focal_tolerance):
-            return NoResult(Cause.NO_CALIBRATION, "a rate needs a calibration or a field of view")
+            return NoResult(Cause.NO_CALIBRATION, "no calibration or field of view")
         gap_s = (centroids.stamp_ns - earlier.stamp_ns) / 1e9
         return FramePair(View.of(earlier, camera), View.of(centroids, camera), gap_s)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from star_tracker.geometry import rotation_matrix, rotation_vector
+from star_tracker.geometry import right_jacobian, rotation_matrix, rotation_vector
 from star_tracker.rate.correspondence import Correspondence, FramePair, Turn, View
 from star_tracker.results import Centroids, RelativeAttitude
 
@@ -43,8 +43,10 @@ class RelativeTracker:
 
 def _compose(start: RelativeAttitude, turn: Turn) -> RelativeAttitude:
     matrix = rotation_matrix(turn.vector_rad)
-    half = rotation_matrix(turn.vector_rad / 2)  # a rotation vector's errors lie half-way round
-    covariance = matrix.T @ start.covariance_rad2 @ matrix + half.T @ turn.covariance_rad2 @ half
+    by_turn = right_jacobian(turn.vector_rad)
+    covariance = (
+        matrix.T @ start.covariance_rad2 @ matrix + by_turn @ turn.covariance_rad2 @ by_turn.T
+    )
     return RelativeAttitude(
         start.reference_from_camera @ matrix, covariance, start.reference_stamp_ns
     )

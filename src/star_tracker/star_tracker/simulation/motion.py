@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from star_tracker.geometry import Array, unit
 
+MOTIONS = ("detumble", "wander", "steady")
+_DETUMBLE_S = 16.0
 _STEP_S = 0.01
 _CHUNK_STEPS = 200
 _START_S = -2.0  # the first frame's exposure begins before time 0
@@ -72,11 +74,12 @@ def wandering_axis(time_s: float) -> Array:
     )
 
 
-def detumble(start: Rotation, speed_rad_s: float, duration_s: float) -> Motion:
-    """Slow smoothly to rest about a wandering axis."""
+def named_motion(name: str, start: Rotation, speed_rad_s: float) -> Motion:
+    """Slowing smoothly to rest, or at a constant speed about a wandering or a fixed axis."""
 
     def rate_rad_s(time_s: float) -> Array:
-        progress = min(max(time_s / duration_s, 0), 1)
-        return speed_rad_s * (1 + math.cos(math.pi * progress)) / 2 * wandering_axis(time_s)
+        progress = min(max(time_s / _DETUMBLE_S, 0), 1) if name == "detumble" else 0
+        axis = wandering_axis(0 if name == "steady" else time_s)
+        return speed_rad_s * (1 + math.cos(math.pi * progress)) / 2 * axis
 
     return Motion(start, rate_rad_s)

@@ -18,6 +18,7 @@ class Scene:
     e_per_count: float
     bits: int
     faintest_magnitude: float
+    top_speed_deg_s: float  # at which most frames still solve
     line_delay_s: float = 0.0
     particle_hits: int = 0  # a frame
     hot_pixels: int = 0
@@ -50,6 +51,7 @@ SCENES = {
         e_per_count=40,
         bits=8,
         faintest_magnitude=6.5,
+        top_speed_deg_s=1.0,
     ),
     "array": Scene(
         camera=Camera(640, 480, 2000.0, 2000.0, 319.5 + 0.9, 239.5 - 2, (0.01, 0.01)),
@@ -62,6 +64,7 @@ SCENES = {
         e_per_count=33.3,
         bits=8,
         faintest_magnitude=7.5,
+        top_speed_deg_s=0.5,
     ),
     "tumble": Scene(
         camera=pinhole(1024, 1024, 2888.9),
@@ -74,6 +77,7 @@ SCENES = {
         e_per_count=4,
         bits=16,
         faintest_magnitude=6.5,
+        top_speed_deg_s=10.0,
         particle_hits=100,
     ),
     "rolling": Scene(
@@ -87,6 +91,7 @@ SCENES = {
         e_per_count=2,
         bits=12,
         faintest_magnitude=7.5,
+        top_speed_deg_s=1.0,
         line_delay_s=36.4e-6,
     ),
 }

@@ -1,0 +1,32 @@
+"""Centroids in, the chord method's rate out."""
+
+from typing import Any
+
+from camera_drivers.node import OK, run_node
+from star_tracker.rate import chords
+from star_tracker.results import NoResult
+from star_tracker.settings import Settings
+from star_tracker_msgs.msg import Centroids, Rate
+from star_tracker_ros.conversions import rate_message, read_centroids
+from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
+
+
+class ChordEstimator(Stage):
+    def __init__(self, **options: Any) -> None:
+        super().__init__("chord_estimator", NO_CENTROIDS, **options)
+        self._estimator = chords.ChordEstimator(self.declare(Settings, ("chord_method",)))
+        self._rate = self.create_publisher(Rate, "chord_rate", RESULT_QUEUE)
+        self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
+
+    def process(self, message: Centroids) -> None:
+        centroids = read_centroids(message)
+        rate = centroids if isinstance(centroids, NoResult) else self._estimator.estimate(centroids)
+        self._rate.publish(rate_message(message.header, rate))
+        # Having no chords is normal at rest, and the gyro reports what matters.
+        self.set_state(
+            OK, rate.reason if isinstance(rate, NoResult) else f"measuring by {rate.method}"
+        )
+
+
+def main() -> int:
+    return run_node(ChordEstimator)

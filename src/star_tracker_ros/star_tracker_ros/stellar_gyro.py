@@ -1,0 +1,50 @@
+"""Centroids in, the best rate and the relative attitude out."""
+
+from typing import Any
+
+from geometry_msgs.msg import TwistWithCovarianceStamped
+
+from camera_drivers.node import OK, WARN, run_node
+from star_tracker.rate import gyro
+from star_tracker.results import NoResult
+from star_tracker_msgs.msg import Centroids, Rate, RelativeAttitude
+from star_tracker_ros.conversions import (
+    rate_message,
+    read_centroids,
+    relative_message,
+    twist_message,
+)
+from star_tracker_ros.hints import Hints
+from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
+
+
+class StellarGyro(Stage):
+    def __init__(self, **options: Any) -> None:
+        super().__init__("stellar_gyro", NO_CENTROIDS, **options)
+        self._gyro = gyro.StellarGyro()
+        self._hints = Hints(self, "chord_rate")
+        self._twist = self.create_publisher(TwistWithCovarianceStamped, "twist", RESULT_QUEUE)
+        self._relative = self.create_publisher(RelativeAttitude, "relative_attitude", RESULT_QUEUE)
+        self._rate = self.create_publisher(Rate, "rate", RESULT_QUEUE)
+        self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
+
+    def process(self, message: Centroids) -> None:
+        centroids, hint = read_centroids(message), self._hints.take(message)
+        rate, relative = (
+            (centroids, None)
+            if isinstance(centroids, NoResult)
+            else self._gyro.estimate(centroids, hint)
+        )
+        self._rate.publish(rate_message(message.header, rate))
+        if isinstance(rate, NoResult):
+            self.set_state(WARN, rate.reason)
+            return
+        self._twist.publish(twist_message(message.header.frame_id, rate))
+        if relative:
+            self._relative.publish(relative_message(message.header, relative))
+        self.details |= {"method": rate.method, "stars": rate.star_count}
+        self.set_state(OK, f"measuring by {rate.method}")
+
+
+def main() -> int:
+    return run_node(StellarGyro)
