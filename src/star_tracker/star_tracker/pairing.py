@@ -41,7 +41,13 @@ def pair_up(
 
 
 def log_odds_of_pairs(
-    points: Array, area: float, paired: Array, ranks: Array, residuals: Array, variances: Array
+    points: Array,
+    area: float,
+    paired: Array,
+    ranks: Array,
+    residuals: Array,
+    variances: Array,
+    partner_count: float = math.inf,
 ) -> float:
     """How much likelier the points are if they are their partners than if they fell at random.
 
@@ -56,6 +62,7 @@ def log_odds_of_pairs(
     densities = np.exp(-chi2 / 2) / (2 * np.pi * np.sqrt(variances.prod(axis=1)))
     # The chance that the i-th point is the j-th partner falls off as j outgrows i.
     identities = (paired + 3.5) / (np.maximum(ranks[tested], 1) + paired + 3) ** 2
+    identities *= 1 + (paired + 3.5) / partner_count
     gains = np.zeros(len(points))
     gains[paired] = np.log(np.maximum(densities * identities * _areas(points, paired, area), 1))
 

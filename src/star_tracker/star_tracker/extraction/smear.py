@@ -24,9 +24,9 @@ def lengths_px(stars: Array) -> Array:
     return np.sqrt(stars["value"][:, LENGTH2])
 
 
-def is_cut(stars: Array, camera: Camera) -> Array:
+def is_cut(stars: Array, camera: Camera, margins_px: Array | float = 0) -> Array:
     """Whether an end of each streak lies at the frame's edge or beyond."""
-    half = np.abs(directions(stars)[:, 0]) * (lengths_px(stars)[:, None] / 2 + 2)
+    half = np.abs(directions(stars)[:, 0]) * (lengths_px(stars) / 2 + 2 + margins_px)[:, None]
     return (np.abs(stars["value"][:, :2] - camera.centre_px) + half > camera.centre_px).any(axis=1)
 
 

@@ -1,13 +1,16 @@
 """Extract streaks: learn the smear from the brightest, then search for the rest with it."""
 
+import math
 from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from star_tracker.camera import Camera
 from star_tracker.extraction import tracing
 from star_tracker.extraction.fitting import (
     ANGLE,
+    BEND,
     FLUX,
     LENGTH2,
     SKY,
@@ -38,6 +41,7 @@ from star_tracker.results import Smear
 _SURE_STREAKS = 4  # this many that agree settle the smear
 _MEASURED_STREAKS = 16
 _MAX_STREAKS = 80
+_MODEL_ERRORS = np.diag([4e-4, 1e-4])  # along a streak and across it, as shares of its length
 _SCAN_STEPS = 6  # each way
 
 
@@ -133,22 +137,26 @@ class StreakFinder:
         return stars[self._camera.contains(stars["value"][:, :2])]
 
     def _place(self, starts: Array, smear: Smear, optics: Optics) -> Array:
-        """Fit each streak with its shape held, and give it an honest variance along its length."""
+        """Fit each streak with its shape near the smear's, and give it an honest covariance."""
         camera = self._camera
         to_mid_exposure = give_shape(starts, camera, smear)
         starts["value"][:, WIDTH], starts["spread"][:, WIDTH] = (
             optics.width_px,
             0.1 * optics.width_px,
         )
-        # A streak's direction may be as far off as the smear's is.
+        # Each shape may be as far off as the smear is, which faint streaks overstate.
         flows = directions(starts) @ pixel_flow(camera, starts["value"][:, :2])
-        unsure_px2 = ((flows @ smear.covariance_rad2) * flows).sum(axis=2)
-        starts["spread"][:, ANGLE] = np.sqrt(unsure_px2[:, 1] / (starts["value"][:, LENGTH2] + 1))
+        lengths = lengths_px(starts) + 1
+        unsure_px = np.sqrt(((flows @ smear.covariance_rad2) * flows).sum(axis=2))
+        unsure_px[:, 0] = np.hypot(unsure_px[:, 0], 0.06 * lengths / smear.streak_count)
+        starts["spread"][:, LENGTH2] = 2 * lengths * unsure_px[:, 0]
+        starts["spread"][:, ANGLE] = unsure_px[:, 1] / lengths
+        starts["spread"][:, BEND] = lengths * math.sqrt(smear.covariance_rad2[2, 2])
         stars = fit(self._filtered.image, starts, optics.gain)
         keep = (stars["snr"] > self._threshold_snr + 0.3) & (
             flux_snrs(stars) > 0.7 * self._threshold_snr
         )
-        stars, unsure_px2, to_mid_exposure = stars[keep], unsure_px2[keep], to_mid_exposure[keep]
+        stars, unsure_px, to_mid_exposure = stars[keep], unsure_px[keep, 0], to_mid_exposure[keep]
         if not len(stars):
             return stars
 
@@ -160,7 +168,8 @@ class StreakFinder:
         covariance[vague, 0, 0] = np.maximum(variances[vague], (0.7 * optics.width_px) ** 2)
         covariance[vague, 0, 1] = covariance[vague, 1, 0] = 0
         # With one end out of sight, half of any error in the length goes into the middle.
-        covariance[:, 0, 0] += is_cut(stars, camera) * unsure_px2[:, 0] / 4
+        covariance[:, 0, 0] += is_cut(stars, camera, unsure_px) * unsure_px**2 / 4
+        covariance += (lengths_px(stars)[:, None, None] * _MODEL_ERRORS) ** 2
         stars["value"][:, :2] += (vague * shifts)[:, None] * axes[:, 0] + to_mid_exposure
         stars["covariance"][:, :2, :2] = axes.transpose(0, 2, 1) @ covariance @ axes
         stars["misfit"] = 1  # already in the covariance
@@ -189,13 +198,17 @@ def _without_hits(look: Probe) -> FilteredImage:
     width_px = look.optics.width_px if look.optics.width_px > 1.5 else 1.0
     if not len(hits) and width_px == look.filtered.width_px:
         return look.filtered
-    steps = np.arange(-2, 3)
-    rows = np.clip(
-        np.round(hits["y"]).astype(int)[:, None, None] + steps[:, None], 0, len(image.raw) - 1
-    )
-    columns = np.clip(
-        np.round(hits["x"]).astype(int)[:, None, None] + steps, 0, image.raw.shape[1] - 1
-    )
     residual = image.residual.copy()
-    residual[rows, columns] *= residual[rows, columns] < 3 * hits["noise"][:, None, None]
+    if len(hits):
+        # Each bright pixel near a hit takes its neighbours' median, which spares a streak below.
+        steps = np.arange(-3, 4)
+        x, y = (np.round(hits[axis]).astype(int)[:, None, None] for axis in "xy")
+        rows = np.clip(y + steps[:, None], 0, residual.shape[0] - 1)
+        columns = np.clip(x + steps, 0, residual.shape[1] - 1)
+        windows = residual[rows, columns]
+        medians = cv2.medianBlur(windows.reshape(-1, len(steps)), 3).reshape(windows.shape)
+        is_hit = windows > 2 * medians + 3 * hits["noise"][:, None, None]
+        residual[rows[:, 1:-1], columns[..., 1:-1]] = np.where(is_hit, medians, windows)[
+            :, 1:-1, 1:-1
+        ]
     return FilteredImage(replace(image, residual=residual), min(width_px, 4.0))

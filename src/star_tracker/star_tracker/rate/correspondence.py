@@ -117,7 +117,7 @@ class FramePair:
             return None
         log_odds = log_odds_of_pairs(
             self.later.points, self._area, later, earlier + 1, estimate.residuals[estimate.inliers],
-            equations.variances[estimate.inliers] + estimate.floor_variance,
+            equations.variances[estimate.inliers] + estimate.floor_variance, len(self._rays),
         )  # fmt: skip
         log_odds += np.linalg.slogdet(2 * np.pi * turn.covariance_rad2)[1] / 2
         log_odds += self._log_prior(turn.vector_rad, predictions)
