@@ -10,6 +10,8 @@ from star_tracker.errors import InputError
 _COMMANDS = {
     "solve": "find the attitude of single images, lost in space",
     "track": "follow attitude and rate through recorded frames",
+    "calibrate": "fit the lens from frames of the sky",
+    "cameras": "list V4L2 devices, with their formats and controls",
     "run": "start the ROS 2 graph in one process",
     "simulate": "write simulated frames with their truth",
     "benchmark": "measure the figures in the documentation",
