@@ -4,7 +4,7 @@ BIN := .venv/bin
 LOCAL_ROS := ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST ROS_DOMAIN_ID=$${ROS_DOMAIN_ID:-73}
 BUILD_INPUTS := pyproject.toml $(wildcard src/*/*/native/*.[ch] src/star_tracker_msgs/msg/*.msg)
 
-.PHONY: setup demo test benchmark clean
+.PHONY: setup demo test vivid benchmark clean
 
 setup: .venv/.ready
 
@@ -25,6 +25,10 @@ test: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest
+
+# The camera driver on a real kernel, under QEMU. It fetches Debian's kernel into build/.
+vivid: setup
+	$(BIN)/python test/vivid/boot.py
 
 benchmark: setup
 	$(LOCAL_ROS) $(BIN)/star-tracker benchmark
