@@ -10,6 +10,8 @@
     motion: "detumble"
     # starting speed; negative for one that suits the scene (-1 to 500)
     speed_deg_s: -1.0
+    # more than 1 makes an array, on camera0/ and so on (1 to 4)
+    cameras: 1
     # from frame to frame; 0 for the scene's (0 to 60)
     period_s: 0.0
     # name of the camera's optical frame
@@ -30,6 +32,19 @@
     # name of the camera's optical frame
     frame_id: "camera_optical_frame"
 
+/**/image_stacker:
+  ros__parameters:
+    # how many; camera0 is the reference (2 to 4)
+    cameras: 4
+    # how an array's cameras are combined (one of 'sigma_clip', 'mean', 'median', 'min_max')
+    stack_method: "sigma_clip"
+    # an array's alignment: loaded if it exists, and saved
+    alignment_file: ""
+    # CSV star catalogue to use in place of Hipparcos
+    catalogue: ""
+    # field of view across the width, to within 10%; 0 searches for it (0 to 150)
+    fov_deg: 0.0
+
 /**/centroid_extractor:
   ros__parameters:
     # how spots are placed: profile fit, or plain or weighted centre of gravity (one of 'psf',
@@ -43,6 +58,8 @@
     catalogue: ""
     # ROS camera calibration YAML
     camera_file: ""
+    # dark frame of the same exposure and gain, to subtract
+    dark_file: ""
     # field of view across the width, to within 10%; 0 searches for it (0 to 150)
     fov_deg: 0.0
     # exposure; 0 takes it from the source (0 to 3600)

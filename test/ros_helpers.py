@@ -17,6 +17,8 @@ CONFIG = Path(__file__).parents[1] / "config" / "star_tracker.yaml"
 NODES = {
     "simulated_camera": "camera_drivers",
     "replay_camera": "camera_drivers",
+    "v4l2_camera": "camera_drivers",
+    "image_stacker": "star_tracker_ros",
     "centroid_extractor": "star_tracker_ros",
     "chord_estimator": "star_tracker_ros",
     "stellar_gyro": "star_tracker_ros",

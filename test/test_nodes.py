@@ -22,6 +22,9 @@ from sensor_msgs.msg import CameraInfo, Image
 
 from star_tracker.cli import main
 from star_tracker.files.encodings import camera_fields, decode_image, stamp_ns
+from star_tracker.simulation.array import unlike_cameras
+from star_tracker.simulation.motion import Motion, pointing
+from star_tracker.simulation.scenes import SCENES
 
 
 def test_config_holds_every_parameter_at_its_default(ros):
@@ -128,6 +131,26 @@ def test_replay_gives_the_offline_numbers(bench, tmp_path, capsys):
     np.testing.assert_allclose([xyzw(a.quaternion) for a in attitudes], offline, atol=1e-10)
     live = [(stamp_ns(twist) / 1e9, twist.twist.twist.angular.z) for twist in twists]
     np.testing.assert_allclose(live, [(r["rate_time"], r["rate_rad_s"][2]) for r in records[1:]])
+
+
+def test_the_array_goes_on_without_its_reference_camera(bench):
+    from camera_drivers.publishing import FramePublisher
+    from star_tracker_msgs.msg import Solution
+
+    cameras = unlike_cameras(SCENES["array"], Motion.steady(pointing(40, 20)), 3, seed=0)
+    outputs = [FramePublisher(bench.node, f"eye{n}", f"camera{n}/") for n in range(3)]
+    solutions = bench.listen(Solution, "solution")
+    bench.run("--image-topic", "image_raw", "--cameras", 3)
+    bench.wait(lambda: all(output.is_heard() for output in outputs))
+    for step in range(12):
+        for n in range(step >= 6, 3):
+            outputs[n].publish(cameras[n].render(0.3 * step)[0])
+        bench.idle(0.3)
+    bench.wait(lambda: solutions and stamp_ns(solutions[-1]) == 3_300_000_000)
+    bench.wait_for_diagnostic("camera0: no frame", "image_stacker")
+    assert solutions[-1].header.frame_id == "eye0"
+    found = Rotation.from_quat(xyzw(solutions[-1].icrs_from_camera))
+    assert np.degrees((pointing(40, 20).inv() * found).magnitude()) < 40 / 3600
 
 
 def test_a_bad_parameter_is_refused_with_its_name(bench):

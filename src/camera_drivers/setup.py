@@ -15,7 +15,8 @@ setup(
     package_data={NAME: ["profiles/*.yaml"]},
     entry_points={
         "console_scripts": [
-            f"{node} = {NAME}.{node}:main" for node in ("simulated_camera", "replay_camera", "v4l2_camera")
+            f"{node} = {NAME}.{node}:main"
+            for node in ("simulated_camera", "replay_camera", "v4l2_camera")
         ]
     },
 )

@@ -19,7 +19,13 @@ setup(
     entry_points={
         "console_scripts": [
             f"{node} = {NAME}.{node}:main"
-            for node in ("centroid_extractor", "chord_estimator", "stellar_gyro", "star_identifier")
+            for node in (
+                "image_stacker",
+                "centroid_extractor",
+                "chord_estimator",
+                "stellar_gyro",
+                "star_identifier",
+            )
         ]
     },
 )

@@ -4,7 +4,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import Field, fields
 from typing import Any, TypeVar
 
@@ -73,6 +74,15 @@ class TrackerNode(Node):
     def complain(self, level: bytes, message: str) -> None:
         """Put a problem into the next diagnostic only."""
         self._problems[message] = level
+
+    @contextmanager
+    def surviving(self) -> Iterator[None]:
+        """One bad frame never stops a node."""
+        try:
+            yield
+        except Exception as error:
+            self.set_state(ERROR, f"could not process a frame: {error!r}")
+            self.get_logger().error(repr(error), throttle_duration_sec=5.0)
 
     def count_frame(self, latency_s: float) -> None:
         self.counters["frames"] += 1

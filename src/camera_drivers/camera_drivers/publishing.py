@@ -43,6 +43,10 @@ def vector(xyz: Array) -> Vector3:
     return Vector3(**dict(zip("xyz", xyz.tolist(), strict=True)))
 
 
+def flat_or_zeros(covariance: Array | None) -> Array:
+    return np.zeros(9) if covariance is None else covariance.ravel()
+
+
 def packed(values: Any, code: str = "d") -> "array.array[Any]":
     """The form in which rclpy takes a sequence without checking each element."""
     result = array.array(code)
@@ -83,6 +87,7 @@ class FramePublisher:
                 exposure_s=float(frame.exposure_s),
                 line_delay_s=float(frame.line_delay_s),
                 timed=frame.timed,
+                pointing_covariance_rad2=flat_or_zeros(frame.pointing_covariance_rad2),
             )
         )
         size = {"width": camera.width, "height": camera.height}

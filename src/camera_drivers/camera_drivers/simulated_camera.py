@@ -11,6 +11,7 @@ from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 from camera_drivers.node import OK, TrackerNode, run_node
 from camera_drivers.publishing import FrameName, FramePublisher, header, quaternion, vector
 from star_tracker.settings import check_limits, setting
+from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import MOTIONS, named_motion, random_attitude
 from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES
@@ -24,6 +25,7 @@ class SimulationSettings:
     speed_deg_s: float = setting(
         -1.0, "starting speed; negative for one that suits the scene", range=(-1.0, 500.0)
     )
+    cameras: int = setting(1, "more than 1 makes an array, on camera0/ and so on", range=(1, 4))
     period_s: float = setting(0.0, "from frame to frame; 0 for the scene's", range=(0.0, 60.0))
 
     def __post_init__(self) -> None:
@@ -34,7 +36,15 @@ class SimulatedCamera(TrackerNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("simulated_camera", **options)
         self._settings = self.declare(SimulationSettings)
-        self._frames = FramePublisher(self, self.declare(FrameName).frame_id)
+        count, self._frame_id = self._settings.cameras, self.declare(FrameName).frame_id
+        self._outputs = [
+            FramePublisher(
+                self,
+                self._frame_id if not n else f"camera{n}_optical_frame",
+                f"camera{n}/" * (count > 1),
+            )
+            for n in range(count)
+        ]
         self._truth = self.create_publisher(QuaternionStamped, "truth/attitude", 10)
         self._true_rate = self.create_publisher(Vector3Stamped, "truth/rate", 10)
 
@@ -46,12 +56,16 @@ class SimulatedCamera(TrackerNode):
         speed_deg_s = scene.top_speed_deg_s if settings.speed_deg_s < 0 else settings.speed_deg_s
         motion = named_motion(settings.motion, start, math.radians(speed_deg_s))
         start_s = time.monotonic()
-        simulator = Simulator(scene, motion, settings.seed, self.get_clock().now().nanoseconds)
+        start_ns = self.get_clock().now().nanoseconds
+        simulators = [Simulator(scene, motion, settings.seed, start_ns)]
+        if settings.cameras > 1:
+            simulators = unlike_cameras(scene, motion, settings.cameras, settings.seed, start_ns)
         self.set_state(OK, f"simulating {settings.scene}")
 
         index, last_s = 0, -scene.period_s
         while True:
-            frame, truth = simulator.render(index * scene.period_s)
+            rendered = [simulator.render(index * scene.period_s) for simulator in simulators]
+            frame, truth = rendered[0]
             due_s = start_s + truth.time_s + scene.exposure_s / 2
             if self.stopping.wait(max(due_s - time.monotonic(), 0)):
                 return
@@ -60,10 +74,11 @@ class SimulatedCamera(TrackerNode):
                 QuaternionStamped(header=header(frame.stamp_ns, "icrs"), quaternion=attitude)
             )
             rate = vector(motion.mean_rate_rad_s(last_s, truth.time_s))
-            optical = header(frame.stamp_ns, self._frames.frame_id)
+            optical = header(frame.stamp_ns, self._frame_id)
             self._true_rate.publish(Vector3Stamped(header=optical, vector=rate))
             last_s = truth.time_s
-            self._frames.publish(frame)
+            for output, (frame, _) in zip(self._outputs, rendered, strict=True):
+                output.publish(frame)
             late_s = time.monotonic() - due_s
             self.count_frame(late_s)
             skipped = math.floor(late_s / scene.period_s)  # a slow machine keeps to real time

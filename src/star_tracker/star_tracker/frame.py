@@ -31,6 +31,7 @@ class Frame:
     line_delay_s: float = 0.0
     bayer: str | None = None
     timed: bool = True
+    pointing_covariance_rad2: Array | None = None  # an error of the whole image, as a stack has
 
     def __post_init__(self) -> None:
         check_pixels(self.pixels)

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 Array = NDArray[Any]
 
 ARCSEC_RAD = np.pi / (180 * 3600)
+MIRROR_SIGNS = np.outer((-1, 1, 1), (-1, 1, 1))  # what flipping x does to a 3×3 matrix
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 

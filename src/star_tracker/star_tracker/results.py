@@ -1,7 +1,7 @@
 """What each stage gives for a frame: a measurement, or the reason that there is none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 
@@ -57,11 +57,16 @@ class Centroids:
     line_delay_s: float = 0.0
     timed: bool = True
     blinded: bool = False
+    pointing_covariance_rad2: Array | None = None  # the frame's
     smear: Smear | None = None  # None for round spots
     mirrored: bool = False  # whether an earlier frame showed the camera's images to be
 
     def __len__(self) -> int:
         return len(self.positions_px)
+
+    def only(self, stars: Array) -> "Centroids":
+        names = "positions_px", "covariances_px2", "fluxes"
+        return replace(self, **{name: getattr(self, name)[stars] for name in names})
 
     def why_too_few(self) -> NoResult:
         if self.blinded:
@@ -105,7 +110,9 @@ class Attitude:
     camera: Camera  # as fitted; the calibration itself if the stars agree with it
     mirrored: bool
     star_ids: Array
+    star_centroids: Array  # which of the frame's centroids each star is
     star_positions_px: Array
+    star_directions_icrs: Array  # apparent
     residual_px: float  # RMS
     false_match_probability: float
     calibration_error_px: float  # how far the stars put the image's corners from the calibration

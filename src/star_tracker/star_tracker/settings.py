@@ -39,6 +39,12 @@ class Settings:
         5.0, "matched-filter signal-to-noise ratio that makes a detection", range=(3.0, 100.0)
     )
     max_stars: int = setting(300, "the brightest detections that are kept", range=(4, 5000))
+    stack_method: str = setting(
+        "sigma_clip",
+        "how an array's cameras are combined",
+        choices=("sigma_clip", "mean", "median", "min_max"),
+    )
+    alignment_file: str = setting("", "an array's alignment: loaded if it exists, and saved")
     chord_method: str = setting(
         "plain", "how the chord method averages its intersections", choices=("plain", "weighted")
     )

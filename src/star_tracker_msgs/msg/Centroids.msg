@@ -19,3 +19,5 @@ float64[9] smear_covariance_rad2
 float64[] positions_px     # x, y for each star
 float64[] covariances_px2  # xx, xy, yx, yy for each star
 float64[] fluxes           # counts
+
+float64[9] pointing_covariance_rad2  # an error of the whole image, as a stack has; usually zero

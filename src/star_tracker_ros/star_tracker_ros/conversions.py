@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import CameraInfo
 from std_msgs.msg import Header
 
-from camera_drivers.publishing import packed, quaternion, time_message, vector
+from camera_drivers.publishing import flat_or_zeros, packed, quaternion, time_message, vector
 from star_tracker.files.encodings import camera_fields, decode_camera, stamp_ns
 from star_tracker.geometry import Array
 from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude, Smear
@@ -28,6 +28,7 @@ def centroids_message(header: Header, centroids: Centroids) -> msg.Centroids:
     smear = centroids.smear or Smear(np.zeros(3), np.zeros((3, 3)), 0)
     return msg.Centroids(
         header=header,
+        pointing_covariance_rad2=flat_or_zeros(centroids.pointing_covariance_rad2),
         mirrored=centroids.mirrored,
         streak_count=smear.streak_count,
         smear_rad=smear.turn_rad,
@@ -54,6 +55,7 @@ def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
     )
     return Centroids(
         smear=smear if smear.streak_count else None,
+        pointing_covariance_rad2=message.pointing_covariance_rad2.reshape(3, 3),
         mirrored=message.mirrored,
         camera=replace(camera, focal_tolerance=tolerance),
         positions_px=np.reshape(message.positions_px, (count, 2)),

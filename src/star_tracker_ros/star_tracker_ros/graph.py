@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from star_tracker.errors import InputError
+
 
 @dataclass(frozen=True)
 class NodeSpec:
@@ -12,23 +14,46 @@ class NodeSpec:
     executable: str
     parameters: dict[str, Any]
     remappings: dict[str, str] = field(default_factory=dict)
+    namespace: str = ""  # within the tracker's
+
+
+_ESTIMATORS = ("centroid_extractor", "chord_estimator", "stellar_gyro", "star_identifier")
 
 
 def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
-    """`source` is simulator, replay or topic. Every node is offered all the parameters, and
-    takes those that it declares."""
-    parameters = dict(parameters)
+    """`source` is simulator, replay, topic or device.
+
+    Every node is offered the parameters and takes those that it declares. For an array,
+    `device` and `camera_file` are lists with commas between the cameras.
+    """
+    shared, images = dict(parameters), {}
+    if source == "topic":
+        images, cameras = {"image_raw": shared.pop("image_topic")}, []
+    elif source == "device":
+        cameras = _devices(shared)
+    else:
+        executable = {"simulator": "simulated_camera", "replay": "replay_camera"}[source]
+        cameras = [NodeSpec("camera_drivers", executable, shared)]
     if source == "replay":  # nothing is in a hurry, so give the offline numbers on any machine
-        parameters["hint_wait_s"] = 30.0
-    image_topic = parameters.pop("image_topic", "")
-    images = {"image_raw": image_topic} if image_topic else {}
-    camera = {"simulator": "simulated_camera", "replay": "replay_camera", "topic": None}[source]
-    nodes = [
-        NodeSpec("star_tracker_ros", "centroid_extractor", parameters, images),
-        NodeSpec("star_tracker_ros", "chord_estimator", parameters),
-        NodeSpec("star_tracker_ros", "stellar_gyro", parameters),
-        NodeSpec("star_tracker_ros", "star_identifier", parameters, images),
-    ]
-    if camera:
-        nodes.append(NodeSpec("camera_drivers", camera, parameters))
-    return nodes
+        shared["hint_wait_s"] = 30.0
+    stages = ("image_stacker",) * (shared.get("cameras", 1) > 1) + _ESTIMATORS
+    return [*(NodeSpec("star_tracker_ros", stage, shared, images) for stage in stages), *cameras]
+
+
+def _devices(shared: dict[str, Any]) -> list[NodeSpec]:
+    """A driver for each device. What only the drivers should know is taken out of `shared`."""
+    devices = shared.pop("device", "/dev/video0").split(",")
+    files = shared.pop("camera_file", "," * (len(devices) - 1)).split(",")
+    if len(files) != len(devices):
+        raise InputError(f"{len(devices)} devices need as many calibrations, not {len(files)}")
+    # A driver asks for an exposure, and reports the one that it really got.
+    common = dict(shared)
+    shared.pop("exposure_s", None)
+    shared["cameras"] = len(devices)
+    drivers = []
+    for number, (device, file) in enumerate(zip(devices, files, strict=True)):
+        own = {"device": device} | ({"camera_file": file} if file else {})
+        own |= {"frame_id": f"camera{number}_optical_frame"} if number else {}
+        namespace = f"camera{number}" if len(devices) > 1 else ""
+        drivers.append(NodeSpec("camera_drivers", "v4l2_camera", common | own, {}, namespace))
+    return drivers

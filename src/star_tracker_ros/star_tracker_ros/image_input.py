@@ -30,7 +30,11 @@ class ImageInput:
         image = decode_image(message)
         if info := self._frame_info.take(stamp_ns(message), _INFO_WAIT_S):
             image = replace(
-                image, exposure_s=info.exposure_s, line_delay_s=info.line_delay_s, timed=info.timed
+                image,
+                exposure_s=info.exposure_s,
+                line_delay_s=info.line_delay_s,
+                timed=info.timed,
+                pointing_covariance_rad2=info.pointing_covariance_rad2.reshape(3, 3),
             )
         # Some drivers stamp their calibration differently, or send it once.
         own = self._camera_info.take(stamp_ns(message), _INFO_WAIT_S * self._stamps_agree)

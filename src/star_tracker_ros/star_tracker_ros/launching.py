@@ -17,10 +17,25 @@ CAMERA_ARGUMENTS = {
     "exposure_s": "exposure, if the source does not give it",
     "line_delay_s": "rolling shutter's time from row to row, if the source does not give it",
 }
-_TEXT_ARGUMENTS = ("camera_file", "path", "image_topic")
+DEVICE_ARGUMENTS = {
+    "profile": "sensor profile: a name in config/cameras, or a file",
+    "fov_deg": CAMERA_ARGUMENTS["fov_deg"],
+    "exposure_s": "exposure to ask for",
+    "gain": "gain to ask for",
+    "auto_exposure": "true to keep the background unsaturated",
+}
+SIMULATOR_ARGUMENTS = {
+    "scene": "which camera to simulate",
+    "motion": "detumble, wander or steady",
+    "speed_deg_s": "starting speed",
+    "seed": "of the attitude and the noise",
+}
+_TEXT_ARGUMENTS = ("camera_file", "path", "image_topic", "device", "alignment_file", "dark_file")
 
 
-def description(source: str, arguments: dict[str, str], required: str = "") -> LaunchDescription:
+def description(
+    source: str, arguments: dict[str, str], required: str = "", **defaults: str
+) -> LaunchDescription:
     """`arguments` names and describes the parameters that can be set on the command line.
 
     One that is left empty keeps its value from the configuration file.
@@ -34,7 +49,9 @@ def description(source: str, arguments: dict[str, str], required: str = "") -> L
     ]
     declared = [
         DeclareLaunchArgument(
-            name, default_value=None if name == required else "", description=text
+            name,
+            default_value=None if name == required else defaults.get(name, ""),
+            description=text,
         )
         for name, text in arguments.items()
     ]
@@ -57,7 +74,7 @@ def _nodes(context: LaunchContext, source: str, names: list[str]) -> list[Node]:
                 package=spec.package,
                 executable=spec.executable,
                 name=spec.executable,
-                namespace=given["namespace"],
+                namespace=f"{given['namespace']}/{spec.namespace}".rstrip("/"),
                 parameters=[given["config"], spec.parameters],
                 remappings=list(spec.remappings.items()),
                 output="screen",

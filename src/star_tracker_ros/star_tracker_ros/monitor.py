@@ -37,7 +37,7 @@ class Monitor(Stage):
     def _on_diagnostics(self, array: DiagnosticArray) -> None:
         for status in array.status:
             folder, _, name = status.name.rpartition("/")
-            if folder != self.get_namespace() or name == self.get_name():
+            if not f"{folder}/".startswith(f"{self.get_namespace()}/") or name == self.get_name():
                 continue
             if status.level == ERROR and self._complaints.get(name) != status.message:
                 print(f"{name}: {status.message}", flush=True)

@@ -51,7 +51,7 @@ def _create(spec: graph.NodeSpec, namespace: str) -> TrackerNode:
     kind = getattr(module, spec.executable.title().replace("_", ""))
     rules = [f"{name}:={target}" for name, target in spec.remappings.items()]
     return kind(
-        namespace=namespace,
+        namespace=f"{namespace}/{spec.namespace}".rstrip("/"),
         cli_args=["--ros-args", *(word for rule in rules for word in ("-r", rule))],
         parameter_overrides=[
             Parameter(name, value=value) for name, value in spec.parameters.items()

@@ -49,11 +49,8 @@ class Stage(TrackerNode):
                         self.set_state(ERROR, self._silence)
                     continue
                 arrival_s, message = self._inbox.popleft()
-            try:
+            with self.surviving():
                 self.process(message)
-            except Exception as error:  # one bad frame never stops a node
-                self.set_state(ERROR, f"could not process a frame: {error!r}")
-                self.get_logger().error(repr(error), throttle_duration_sec=5.0)
             self.count_frame(time.monotonic() - arrival_s)
 
 

@@ -1,5 +1,6 @@
 """Time and memory."""
 
+import importlib.util
 import subprocess
 import sys
 import tempfile
@@ -60,3 +61,10 @@ def cold_start(plan: Plan) -> Table:
             runs = [run_command("solve", image, "--camera", camera) for _ in range(5)]
         table.add(name, *np.median(runs, axis=0))
     return table
+
+
+def graph(plan: Plan) -> Table | None:
+    if not importlib.util.find_spec("rclpy"):
+        return None
+    importlib.import_module("star_tracker_ros.messages_build").ensure_built()
+    return importlib.import_module("star_tracker_ros.benchmark").throughput(plan)

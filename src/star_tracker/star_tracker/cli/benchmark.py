@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from star_tracker.benchmark import attitude, rate, speed
+from star_tracker.benchmark import attitude, cameras, rate, speed
 from star_tracker.benchmark.harness import Plan, Table
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
@@ -17,7 +17,10 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "motion": rate.in_motion,
     "rate-papers": rate.papers,
     "earth": rate.earth_rate,
+    "arrays": cameras.stacking,
+    "calibration": cameras.calibration,
     "speed": speed.per_frame,
+    "graph": speed.graph,
     "cold-start": speed.cold_start,
 }
 
@@ -43,7 +46,7 @@ def run(options: argparse.Namespace) -> int:
     for name in options.names or EXPERIMENTS:
         table = EXPERIMENTS[name](plan)
         print(
-            table.markdown() if table else f"({name}: skipped, its input was not given)\n",
+            table.markdown() if table else f"({name}: skipped, for want of its frames or of ROS)\n",
             flush=True,
         )
     return 0

@@ -4,10 +4,13 @@ import argparse
 import math
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
+from star_tracker.errors import InputError
+from star_tracker.files.images import list_images, parse_time
 from star_tracker.files.sequence import CameraOptions
-from star_tracker.frame import BAYER_PATTERNS
+from star_tracker.frame import BAYER_PATTERNS, is_real_date
 from star_tracker.settings import Settings
 
 
@@ -33,6 +36,7 @@ def add_camera(parser: argparse.ArgumentParser, sequence: bool) -> None:
     group = parser.add_argument_group("camera")
     add = group.add_argument
     add("--camera", action="append", default=[], metavar="YAML", help="ROS camera calibration")
+    add("--dark", action="append", default=[], metavar="IMAGE", help="dark frame to subtract")
     add("--fov", type=number(1, 150), metavar="DEG", help="across the width, to within 10%%")
     add("--bayer", type=str.upper, choices=BAYER_PATTERNS, help="colour mosaic of raw images")
     parser.set_defaults(period=0.0, exposure=0.0, line_delay=0.0)
@@ -42,14 +46,41 @@ def add_camera(parser: argparse.ArgumentParser, sequence: bool) -> None:
         add("--line-delay", type=number(-0.01, 0.01), metavar="S", help="rolling shutter, a row")
 
 
-def camera_options(options: argparse.Namespace, index: int = 0) -> CameraOptions:
+def camera_options(options: argparse.Namespace, index: int = 0, count: int = 1) -> CameraOptions:
+    """For one of `count` cameras."""
+    for flag, files in (("--camera", options.camera), ("--dark", options.dark)):
+        if len(files) not in (0, count):
+            raise InputError(f"give {flag} once for each camera: {count}, not {len(files)}")
     return CameraOptions(
         camera_file=options.camera[index] if options.camera else "",
+        dark_file=options.dark[index] if options.dark else "",
         fov_deg=options.fov or 0.0,
         exposure_s=options.exposure,
         line_delay_s=options.line_delay,
         bayer=options.bayer or "",
     )
+
+
+def add_images(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("images", nargs="+", metavar="IMAGE", help="image files, or folders of them")
+    add("--time", metavar="ISO8601", help="date of the images, for proper motion and aberration")
+
+
+def images(options: argparse.Namespace) -> tuple[list[str], int]:
+    """The files' names, and their stamp, which is 0 if there is no date."""
+    stamp_ns = parse_time(options.time) if options.time else 0
+    if options.time and not is_real_date(stamp_ns):
+        raise InputError(f"--time {options.time} is outside 1990 to 2099")
+    groups = (list_images(name) if Path(name).is_dir() else [name] for name in options.images)
+    return [str(path) for group in groups for path in group], stamp_ns
+
+
+def check_output(path: Path, inputs: list[str]) -> None:
+    """Make the file's folder, and refuse to overwrite an input."""
+    if path.exists() and any(Path(name).exists() and path.samefile(name) for name in inputs):
+        raise InputError(f"{path}: refusing to overwrite an input")
+    path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:

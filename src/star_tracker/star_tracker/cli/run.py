@@ -15,8 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source("--scene", choices=SCENES, help="simulate this camera (the default, with tumble)")
     source("--replay", metavar="FOLDER", help="play recorded frames, losing none")
     source("--image-topic", metavar="TOPIC", help="take images from another driver")
+    source("--device", action="append", metavar="PATH", help="V4L2 camera; repeat for an array")
     add = parser.add_argument
     add("--duration", type=shared.number(0.001), metavar="S", help="stop after this long")
+    add("--profile", help="of the V4L2 sensor: a name in config/cameras, or a file")
+    add(
+        "--cameras",
+        type=shared.number(1, 4, int),
+        help="stack this many: simulated, or on camera0/image_raw and so on",
+    )
     add("--namespace", default="star_tracker")
     add("--config", metavar="YAML", help="ROS parameter file, like config/star_tracker.yaml")
     shared.add_camera(parser, sequence=True)
@@ -24,18 +31,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    camera = asdict(shared.camera_options(options))
+    count = len(options.device or [None])
+    camera = asdict(shared.camera_options(options, 0, count))
+    camera |= {"period_s": options.period, "profile": options.profile, "scene": options.scene}
+    camera["cameras"] = None if options.replay else options.cameras
+    if count > 1 and options.dark:
+        raise InputError("a live array takes no dark frames: stacking clips hot pixels out")
     parameters = {name: value for name, value in camera.items() if value}
     parameters |= shared.chosen_settings(options)
     if options.replay:
         source = "replay"
-        parameters |= {"path": options.replay, "period_s": options.period}
+        parameters["path"] = options.replay
+    elif options.device:
+        source = "device"
+        parameters["device"] = ",".join(options.device)
+        parameters |= {"camera_file": ",".join(options.camera)} if options.camera else {}
     elif options.image_topic:
         source = "topic"
         parameters["image_topic"] = options.image_topic
     else:
         source = "simulator"
-        parameters |= {"scene": options.scene} if options.scene else {}
     if options.config and not Path(options.config).is_file():
         raise InputError(f"{options.config}: no such file")
 

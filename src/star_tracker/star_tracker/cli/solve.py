@@ -10,9 +10,8 @@ from star_tracker.annotate import annotate
 from star_tracker.cli import options as shared
 from star_tracker.cli.output import Printer, make_record
 from star_tracker.errors import InputError
-from star_tracker.files.images import list_images, parse_time
 from star_tracker.files.sequence import read_frame
-from star_tracker.frame import Frame, is_real_date
+from star_tracker.frame import Frame
 from star_tracker.results import Attitude
 from star_tracker.settings import Settings
 from star_tracker.tracker import Report, Tracker
@@ -20,8 +19,7 @@ from star_tracker.tracker import Report, Tracker
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("images", nargs="+", metavar="IMAGE", help="image files, or folders of them")
-    add("--time", metavar="ISO8601", help="date of the images, for proper motion and aberration")
+    shared.add_images(parser)
     add("--json", action="store_true", help="print one JSON object a line")
     where = "to a file for one image, or into a folder (default: the current one)"
     add("--plot", nargs="?", const=".", metavar="PATH", help=f"draw the identified stars, {where}")
@@ -31,17 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    if len(options.camera) > 1:
-        raise InputError("solve takes one --camera")
     camera = shared.camera_options(options)
-    stamp_ns = parse_time(options.time) if options.time else 0
-    if options.time and not is_real_date(stamp_ns):
-        raise InputError(f"--time {options.time} is outside 1990 to 2099")
-    paths = [
-        str(path)
-        for name in options.images
-        for path in (list_images(name) if Path(name).is_dir() else [name])
-    ]
+    paths, stamp_ns = shared.images(options)
     plots = _destinations(options.plot, paths, ".stars.png", (".png", ".jpg", ".jpeg", ".pdf"))
     wcs_files = _destinations(options.wcs, paths, ".wcs.fits", (".fits", ".fit", ".fts", ".wcs"))
     tracker = Tracker(Settings(**shared.chosen_settings(options)))
@@ -78,9 +67,8 @@ def _destinations(
         paths = [Path(target)]
     else:
         raise InputError(f"{target}: several images need a folder to be written to")
-    if clashes := {path.resolve() for path in paths} & {Path(name).resolve() for name in images}:
-        raise InputError(f"{clashes.pop()}: refusing to overwrite an input")
-    paths[0].parent.mkdir(parents=True, exist_ok=True)
+    for path in paths:
+        shared.check_output(path, images)
     return list(paths)
 
 

@@ -1,21 +1,32 @@
 """`star-tracker track`: the whole pipeline on a recorded sequence, without ROS."""
 
 import argparse
+import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from tqdm import tqdm
+
+from star_tracker.array.grouping import group_recordings
+from star_tracker.array.stacker import Stacker
+from star_tracker.camera import Camera
 from star_tracker.cli import options as shared
 from star_tracker.cli.output import Printer, make_record
 from star_tracker.cli.track_files import CsvFile, Plot
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import read_folder
+from star_tracker.files.sequence import Recording, read_folder
 from star_tracker.settings import Settings
 from star_tracker.tracker import Tracker
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("sources", nargs="+", metavar="FOLDER", help="frames, in natural name order")
+    add(
+        "sources",
+        nargs="+",
+        metavar="FOLDER",
+        help="frames, in natural name order; a folder for each camera",
+    )
     add("--json", action="store_true", help="print one JSON object a line")
     add("--csv", nargs="?", const="track.csv", type=Path, metavar="FILE", help="write a table")
     add("--plot", nargs="?", const="track.png", type=Path, metavar="FILE",
@@ -25,10 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    if len(options.sources) > 1 or len(options.camera) > 1:
-        raise InputError("track takes one folder and one --camera")
-    total, frames = read_folder(options.sources[0], shared.camera_options(options), options.period)
-    tracker = Tracker(Settings(**shared.chosen_settings(options)))
+    settings, count = Settings(**shared.chosen_settings(options)), len(options.sources)
+    cameras = [shared.camera_options(options, index, count) for index in range(count)]
+    recordings = [
+        read_folder(source, camera, options.period)
+        for source, camera in zip(options.sources, cameras, strict=True)
+    ]
+    total, frames = max(total for total, _ in recordings), recordings[0][1]
+    if count > 1:
+        frames = _stacked([frames for _, frames in recordings], settings, cameras[0].calibration)
+    tracker = Tracker(settings)
     with ExitStack() as stack:
         files = [
             stack.enter_context(closing(kind(path)))
@@ -39,9 +56,29 @@ def run(options: argparse.Namespace) -> int:
         for name, frame in frames:
             if isinstance(frame, InputError):
                 printer.complain(frame)
+            if not name:  # one camera's bad frame; the others still make a record
+                continue
             report = frame if isinstance(frame, InputError) else tracker.process(frame)
             record = make_record(name, report, with_rate=True)
             printer.show(record)
             for file in files:
                 file.add(record)
     return printer.finish()
+
+
+def _stacked(
+    recordings: list[Recording], settings: Settings, reference: Camera | None
+) -> Recording:
+    stacker = Stacker(len(recordings), settings)
+    reported: dict[int, str] = {}
+    for group in group_recordings(recordings):
+        if isinstance(group, InputError):
+            yield "", group
+            continue
+        name = next(iter(group.values()))[0]
+        stack = stacker.stack({camera: frame for camera, (_, frame) in group.items()}, reference)
+        for camera, why in sorted(stack.left_out.items() - reported.items()):
+            tqdm.write(f"star-tracker: from {name}, camera {camera} is left out: {why}", sys.stderr)
+        reported = stack.left_out
+        yield name, stack.frame or InputError(f"{name}: no camera is aligned to the reference")
+    stacker.save()

@@ -20,7 +20,14 @@ class FlatImage:
     residual: Array  # float32: raw less the background
     ceiling: float  # raw values from here up are saturated
     noise_floor: float  # rounding alone makes this much noise
+    noise: float  # of a typical pixel
+    headroom: float  # from the typical background up to the ceiling
     blinded: bool
+
+    @property
+    def clipped(self) -> bool:
+        """Whether the ceiling is real, and not just the brightest pixel."""
+        return bool(np.count_nonzero(self.raw >= self.ceiling) > 2)
 
 
 def flatten(pixels: Array) -> FlatImage:
@@ -47,7 +54,7 @@ def flatten(pixels: Array) -> FlatImage:
     # Whatever the bit depth, the top value is the clipping level or one pixel we can spare.
     ceiling = top - 0.02 * (top - float(levels.min()))
     blinded = top > 0 and bool((levels >= ceiling).mean() > 0.5)
-    return FlatImage(raw, residual, ceiling, noise_floor, blinded)
+    return FlatImage(raw, residual, ceiling, noise_floor, noise, ceiling - median(levels), blinded)
 
 
 def to_mono(pixels: Array) -> Array:

@@ -13,6 +13,7 @@ from star_tracker.extraction.fitting import (
     covariances,
     measure_optics,
 )
+from star_tracker.extraction.fixed_pattern import HotPixels
 from star_tracker.extraction.regions import FilteredImage
 from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear
 from star_tracker.extraction.streaks import StreakFinder, Streaks
@@ -27,7 +28,7 @@ _MEMORY_FRAMES = 5  # for which a smear is still tried, across a poor patch of s
 
 
 class Extractor:
-    """Remembers the last frame's smear, as a place to start."""
+    """Remembers the last frame's smear, as a place to start, and the sensor's hot pixels."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -36,9 +37,11 @@ class Extractor:
     def reset(self) -> None:
         self._last_streaks: Streaks | None = None
         self._memory_frames = 0
+        self._hot_pixels = HotPixels()
 
     def extract(self, frame: Frame) -> Centroids:
         image = flatten(frame.pixels)
+        repaired_px = self._hot_pixels.repair(image)
         look = spots.probe(FilteredImage(image, 1.0), self._settings.threshold_snr)
         stars, optics, smear = self._find_stars(look, frame)
         method = self._settings.centroid_method
@@ -53,7 +56,7 @@ class Extractor:
         order = np.argsort(-fluxes, kind="stable")
         usable = frame.camera.contains(positions) & np.isfinite(covariance).all(axis=(1, 2))
         order = order[usable[order]][: self._settings.max_stars]
-        return Centroids(
+        centroids = Centroids(
             camera=frame.camera,
             positions_px=positions[order],
             covariances_px2=covariance[order] + _MODEL_ERROR_PX**2 * np.eye(2),
@@ -65,7 +68,10 @@ class Extractor:
             timed=frame.timed,
             blinded=image.blinded,
             smear=smear,
+            pointing_covariance_rad2=frame.pointing_covariance_rad2,
         )
+        sharp_px = np.column_stack([look.hot["x"], look.hot["y"]])
+        return self._hot_pixels.sift(centroids, np.concatenate([sharp_px, repaired_px]))
 
     def _find_stars(self, look: spots.Probe, frame: Frame) -> tuple[Array, Optics, Smear | None]:
         settings, camera = self._settings, frame.camera

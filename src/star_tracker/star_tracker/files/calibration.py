@@ -8,18 +8,13 @@ import yaml
 
 from star_tracker.camera import Camera
 from star_tracker.errors import InputError
-from star_tracker.files.text import read_text
-
-_MAX_BYTES = 1_000_000
+from star_tracker.files.text import read_yaml
 
 
 def load_camera(path: str | Path) -> Camera:
-    # OpenCV writes a directive and tags that are not quite YAML.
-    text = read_text(path, _MAX_BYTES).replace("%YAML:1.0", "").replace("!!opencv-matrix", "")
+    document = read_yaml(path)
     try:
-        return _parse(yaml.safe_load(text.replace("\t", "  ")))
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+        return _parse(document)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -58,9 +53,7 @@ def camera_from_matrix(
     return Camera(width, height, fx, fy, cx, cy, tuple(distortion), model or "plumb_bob")
 
 
-def _parse(document: Any) -> Camera:
-    if not isinstance(document, dict):
-        raise InputError("not a ROS camera calibration")
+def _parse(document: dict[str, Any]) -> Camera:
     document = {"distortion_coefficients": []} | document
 
     def numbers(key: str) -> list[float]:

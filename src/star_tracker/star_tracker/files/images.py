@@ -35,6 +35,7 @@ class RawImage:
     bayer: str | None = None
     line_delay_s: float = 0.0
     timed: bool = True
+    pointing_covariance_rad2: Array | None = None
 
 
 def read_image(path: str | Path) -> Array:

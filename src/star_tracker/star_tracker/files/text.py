@@ -2,9 +2,13 @@
 
 import codecs
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from star_tracker.errors import InputError
 
+_MAX_YAML_BYTES = 1_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,3 +28,15 @@ def read_text(path: str | Path, max_bytes: int) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     # Only ASCII carries meaning in our formats, so a legacy code page can do no harm.
     return data.decode(encoding, errors="replace").replace("\xa0", " ").rstrip("\x1a")
+
+
+def read_yaml(path: str | Path) -> dict[str, Any]:
+    # OpenCV writes a directive and tags that are not quite YAML.
+    text = read_text(path, _MAX_YAML_BYTES).replace("%YAML:1.0", "").replace("!!opencv-matrix", "")
+    try:
+        document = yaml.safe_load(text.replace("\t", "  "))
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path}: holds no YAML keys and values")
+    return document

@@ -98,6 +98,8 @@ class Identifier:
         detections, terms = hypothesis.detections, hypothesis.lens_terms
         given = fitted = detections.centroids.camera
         covariance, error_px = match.estimate.covariance[:3, :3], 0.0
+        if (pointing := detections.centroids.pointing_covariance_rad2) is not None:
+            covariance = covariance + pointing
         if terms.any():
             fitted = lens.corrected_camera(detections.camera, terms, hypothesis.mirrored)
             if given.calibrated:
@@ -109,6 +111,8 @@ class Identifier:
             camera=fitted,
             mirrored=hypothesis.mirrored,
             star_ids=self._catalogue.ids[match.stars],
+            star_centroids=match.detections,
+            star_directions_icrs=match.directions_icrs,
             star_positions_px=detections.centroids.positions_px[match.detections],
             residual_px=math.sqrt(2 * (match.residuals**2).mean()) * fitted.fx,
             false_match_probability=probability,

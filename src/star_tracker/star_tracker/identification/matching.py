@@ -27,6 +27,7 @@ class Match:
     estimate: Estimate
     detections: Array
     stars: Array  # catalogue indices
+    directions_icrs: Array
     ranks: Array  # each star's place by brightness among those in the field
     residuals: Array  # these two along each detection's principal axes, on the plane z = 1
     variances: Array
@@ -175,6 +176,7 @@ class Matcher:
             estimate,
             seen,
             self._field.stars[spots],
+            self._field.vectors_icrs[spots],
             ranks[spots],
             estimate.residuals[estimate.inliers],
             variances + estimate.floor_variance,

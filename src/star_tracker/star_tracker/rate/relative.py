@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from star_tracker.geometry import right_jacobian, rotation_matrix, rotation_vector
+from star_tracker.geometry import MIRROR_SIGNS, right_jacobian, rotation_matrix, rotation_vector
 from star_tracker.rate.correspondence import Correspondence, FramePair, Turn, View
 from star_tracker.results import Centroids, RelativeAttitude
 
@@ -53,9 +53,8 @@ def _compose(start: RelativeAttitude, turn: Turn) -> RelativeAttitude:
 
 
 def _unmirrored(attitude: RelativeAttitude) -> RelativeAttitude:
-    signs = np.outer((-1, 1, 1), (-1, 1, 1))
     return RelativeAttitude(
-        attitude.reference_from_camera * signs,
-        attitude.covariance_rad2 * signs,
+        attitude.reference_from_camera * MIRROR_SIGNS,
+        attitude.covariance_rad2 * MIRROR_SIGNS,
         attitude.reference_stamp_ns,
     )

@@ -41,10 +41,21 @@ class _Patch:
 
 
 class Simulator:
-    """A camera on a given motion. `start_ns` is the date of time 0, or 0 for no date."""
+    """A camera on a given motion. `start_ns` is the date of time 0, or 0 for no date.
 
-    def __init__(self, scene: Scene, motion: Motion, seed: int = 0, start_ns: int = 0) -> None:
+    `mount` takes this camera's vectors to those of the camera whose motion is given.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        motion: Motion,
+        seed: int = 0,
+        start_ns: int = 0,
+        mount: Rotation | None = None,
+    ) -> None:
         self.scene, self.motion, self._start_ns = scene, motion, start_ns
+        self._mount = Rotation.identity() if mount is None else mount
         self._rng = np.random.default_rng(seed)
         self._hot_pixels = self._scatter(scene.hot_pixels)
         self._catalogue = Catalogue.hipparcos()
@@ -56,7 +67,7 @@ class Simulator:
     def render(self, time_s: float) -> tuple[Frame, Truth]:
         scene, camera = self.scene, self.scene.camera
         stamp_ns = self._start_ns + round(time_s * 1e9)
-        attitude = self.motion.icrs_from_camera(time_s)
+        attitude = self.motion.icrs_from_camera(time_s) * self._mount
         ids, vectors, magnitudes = self._sources(stamp_ns, attitude)
         paths = self._paths(vectors, time_s)
 
@@ -105,7 +116,9 @@ class Simulator:
         if len(vectors):
             for _ in range(3 if scene.line_delay_s else 1):  # a row's time depends on the row
                 rows = np.clip(pixels[:, 1], 0, camera.height - 1) - camera.centre_px[1]
-                attitudes = self.motion.icrs_from_camera(times_s + rows * scene.line_delay_s)
+                attitudes = (
+                    self.motion.icrs_from_camera(times_s + rows * scene.line_delay_s) * self._mount
+                )
                 pixels = project_with_opencv(camera, attitudes.apply(vectors, inverse=True))
         return pixels.reshape(-1, _KNOTS, 2)
 

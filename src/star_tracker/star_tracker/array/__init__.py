@@ -1,0 +1,1 @@
+"""Two to four cameras that look the same way, stacked into one."""

@@ -1,0 +1,103 @@
+"""What belongs to the sensor and not the sky: a dark frame, and hot pixels learned on the way."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from star_tracker.errors import InputError
+from star_tracker.extraction.background import FlatImage
+from star_tracker.geometry import Array
+from star_tracker.rate.correspondence import FramePair, View
+from star_tracker.results import Centroids
+
+_SAME_PLACE_PX = 0.6
+_MOVED_PX = 3.0
+_MOVING_STARS = 4
+_VOTES = 2  # moves of the sky that a source must sit through
+_MAX_VOTES = 6  # and so the moves after which one that has gone is forgotten
+
+
+def subtract_dark(pixels: Array, dark: Array) -> Array:
+    if dark.shape != pixels.shape:
+        raise InputError(
+            f"the dark frame's shape is {dark.shape}, but the image's is {pixels.shape}"
+        )
+    top = np.nanmax(pixels)
+    ceiling = np.float32(top - np.median(dark[::8, ::8]))
+    cleaned = np.minimum(pixels - dark, ceiling)
+    # A saturated star must stay flat on top; a pixel that the dark all but saturates is no star.
+    cleaned[(pixels == top) & (top - dark > ceiling / 2)] = ceiling
+    return cleaned
+
+
+def erase_spikes(image: FlatImage) -> None:
+    """Fill in single bright pixels, in place."""
+    y, x = np.divmod(np.flatnonzero(image.residual > 6 * image.noise), image.residual.shape[1])
+    _fill(image, np.column_stack([x, y]), contrast=6.0)
+
+
+def _fill(image: FlatImage, pixels: Array, contrast: float) -> Array:
+    """Give pixels their neighbours' mean if they are `contrast` times brighter; say which were."""
+    residual = image.residual
+    x, y = np.clip(pixels, 1, np.array(residual.shape[::-1]) - 2).T
+    around = (residual[y - 1, x] + residual[y + 1, x] + residual[y, x - 1] + residual[y, x + 1]) / 4
+    lit = residual[y, x] > contrast * around + 3 * image.noise
+    residual[y[lit], x[lit]] = around[lit]
+    return lit
+
+
+class HotPixels:
+    """Sources that stay on one pixel while the sky moves as a whole."""
+
+    def __init__(self) -> None:
+        self._key: tuple[Centroids, Array] | None = None
+        self._votes: dict[tuple[int, int], int] = {}
+        self.known_px = np.zeros((0, 2), dtype=int)
+
+    def repair(self, image: FlatImage) -> Array:
+        """Fill in each known pixel, so that it shifts no star. Returns those that were lit."""
+        if not len(self.known_px):
+            return self.known_px
+        return self.known_px[_fill(image, self.known_px, contrast=1.0)]
+
+    def sift(self, centroids: Centroids, sharp_px: Array) -> Centroids:
+        """Learn from this frame's spots and sharp points, and drop the spots known to be hot."""
+        sources_px = np.concatenate([centroids.positions_px, sharp_px])
+        if (
+            not self._key
+            or self._key[0].camera != centroids.camera
+            or self._learn(centroids, sources_px)
+        ):
+            self._key = centroids, sources_px
+        if not len(self.known_px) or not len(centroids):
+            return centroids
+        return centroids.only(cKDTree(self.known_px).query(centroids.positions_px)[0] > 1.2)
+
+    def _learn(self, centroids: Centroids, sources_px: Array) -> bool:
+        """Compare with the key frame. Returns whether this frame should replace it."""
+        assert self._key
+        key, key_sources_px = self._key
+        if min(len(key), len(centroids)) < _MOVING_STARS:
+            return len(key) < _MOVING_STARS
+        distances_px = cKDTree(key_sources_px).query(sources_px)[0]
+        stayed = {
+            (round(x), round(y)) for x, y in sources_px[distances_px < _SAME_PLACE_PX].tolist()
+        }
+        if not stayed and not self._votes:
+            return True
+        moved = centroids.only(distances_px[: len(centroids)] > _MOVED_PX)
+        if np.count_nonzero(moved.fluxes >= np.median(centroids.fluxes)) < _MOVING_STARS:
+            return False
+        left = key.only(cKDTree(sources_px).query(key.positions_px)[0] > _MOVED_PX)
+        views = (View.of(replace(side, line_delay_s=0.0), key.camera) for side in (left, moved))
+        found = FramePair(next(views), next(views), 1.0).match([])
+        if found and len(found.later) >= _MOVING_STARS:
+            for pixel in stayed | set(self._votes):
+                self._votes[pixel] = min(
+                    self._votes.get(pixel, 0) + (1 if pixel in stayed else -1), _MAX_VOTES
+                )
+            self._votes = {pixel: votes for pixel, votes in self._votes.items() if votes > 0}
+            known = [pixel for pixel, votes in self._votes.items() if votes >= _VOTES]
+            self.known_px = np.array(known, dtype=int).reshape(-1, 2)
+        return True

@@ -1,0 +1,143 @@
+"""Feed the real graph from another process, and count what comes out and how late."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.executors import SingleThreadedExecutor
+
+from camera_drivers.publishing import FramePublisher
+from star_tracker.array.stacker import Stacker
+from star_tracker.benchmark.harness import Plan, Table
+from star_tracker.files.encodings import stamp_ns
+from star_tracker.frame import Frame
+from star_tracker.settings import Settings
+from star_tracker.simulation.array import unlike_cameras
+from star_tracker.simulation.motion import Motion, pointing
+from star_tracker.simulation.scenes import SCENES, Scene, pinhole
+from star_tracker.tracker import Tracker
+
+_DISTINCT_FRAMES = 8
+_MT9V022 = replace(SCENES["array"], camera=pinhole(752, 480, 2000.0))
+
+
+@dataclass(frozen=True)
+class _Load:
+    scene: Scene
+    rate_hz: float
+    frames: int
+    cameras: int = 1
+
+
+_LOADS = {
+    "`rolling` at 5 Hz": _Load(SCENES["rolling"], 5, 150),
+    "`array` at 30 Hz": _Load(SCENES["array"], 30, 900),
+    "Four 752×480 cameras at 10 Hz": _Load(_MT9V022, 10, 300, cameras=4),
+    "`tumble` at 400 Hz, far too fast": _Load(SCENES["tumble"], 400, 8000),
+}
+
+
+def throughput(plan: Plan) -> Table:
+    table = Table(
+        "Through the node graph",
+        "`star-tracker run --image-topic`, fed over DDS by a second process on the same two "
+        "cores, at rest. Latency runs from publishing the image to receiving `pose`.",
+        (
+            "Load",
+            "Frames",
+            "Poses",
+            "Drops reported",
+            "Offline ms",
+            "Latency ms",
+            "99th percentile",
+            "Peak MB",
+        ),
+    )
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    os.environ.setdefault("ROS_DOMAIN_ID", "74")
+    rclpy.init()
+    try:
+        for name, load in _LOADS.items():
+            table.add(
+                name, *_measure(replace(load, frames=load.frames // (10 if plan.quick else 1)))
+            )
+    finally:
+        rclpy.try_shutdown()
+    return table
+
+
+def _offline_ms(groups: list[list[Frame]]) -> float:
+    tracker, stacker, times_ms = Tracker(), Stacker(4, Settings()), []
+    for number in range(60):
+        start_s = time.perf_counter()
+        frames = [replace(frame, stamp_ns=number * 10**8) for frame in groups[number % len(groups)]]
+        tracker.process(
+            (len(frames) > 1 and stacker.stack(dict(enumerate(frames))).frame) or frames[0]
+        )
+        times_ms.append(1000 * (time.perf_counter() - start_s))
+    return float(np.median(times_ms[45:]))
+
+
+def _measure(load: _Load) -> tuple[object, ...]:
+    simulators = unlike_cameras(load.scene, Motion.steady(pointing(40, 20)), load.cameras, seed=0)
+    groups = [[simulator.render(0)[0] for simulator in simulators] for _ in range(_DISTINCT_FRAMES)]
+    offline_ms = _offline_ms(groups)
+
+    node, executor = rclpy.create_node("load", namespace="benchmark"), SingleThreadedExecutor()
+    executor.add_node(node)
+    outputs = [
+        FramePublisher(node, "eye", f"camera{n}/" * (load.cameras > 1)) for n in range(load.cameras)
+    ]
+    sent_s: dict[int, float] = {}
+    latencies_s: list[float] = []
+    drops: dict[str, int] = {}
+
+    def on_pose(pose: PoseWithCovarianceStamped) -> None:
+        latencies_s.append(time.monotonic() - sent_s[stamp_ns(pose)])
+
+    def on_diagnostics(array: DiagnosticArray) -> None:
+        for status in array.status:
+            drops[status.name] = sum(
+                int(item.value) for item in status.values if item.key == "dropped"
+            )
+
+    def serve_until(end_s: float) -> None:
+        executor.spin_once(timeout_sec=0)
+        while (left_s := end_s - time.monotonic()) > 0:
+            executor.spin_once(timeout_sec=left_s)
+
+    node.create_subscription(PoseWithCovarianceStamped, "pose", on_pose, 100)
+    node.create_subscription(DiagnosticArray, "/diagnostics", on_diagnostics, 100)
+    command = [
+        sys.executable, "-m", "star_tracker", "run", "--namespace", "benchmark",
+        "--image-topic", "image_raw", "--cameras", str(load.cameras),
+    ]  # fmt: skip
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as graph:
+        try:
+            while graph.poll() is None and not all(output.is_heard() for output in outputs):
+                serve_until(time.monotonic() + 0.1)
+            serve_until(time.monotonic() + 2)
+            start_s = time.monotonic()
+            for number in range(load.frames):
+                frame_ns = round(number / load.rate_hz * 1e9)
+                serve_until(start_s + number / load.rate_hz)
+                sent_s[frame_ns] = time.monotonic()
+                for output, frame in zip(outputs, groups[number % len(groups)], strict=True):
+                    output.publish(replace(frame, stamp_ns=frame_ns))
+            serve_until(time.monotonic() + 2)
+            status = Path(f"/proc/{graph.pid}/status").read_text()
+        finally:
+            graph.send_signal(signal.SIGINT)
+    node.destroy_node()
+    peak_mb = int(status.split("VmHWM:")[1].split()[0]) / 1000
+    drops.pop("/benchmark/monitor", None)
+    latencies_ms = 1000 * np.percentile(latencies_s or [np.nan], [50, 99])
+    return load.frames, len(latencies_s), sum(drops.values()), offline_ms, *latencies_ms, peak_mb
