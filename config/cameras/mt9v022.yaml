@@ -8,7 +8,7 @@ rolling_shutter: false
 exposure_control: exposure  # in rows, 1 to 32767
 gain_control: gain  # 16 to 64
 gain_unit: 0.0625
-exposure_s: 0.09
+exposure_s: 0.1
 gain: 4.0
 period_s: 0.1
 

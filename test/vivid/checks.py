@@ -20,7 +20,7 @@ from star_tracker.cli import main as command_line
 
 KERNEL = Kernel()
 DEVICES = ("/dev/video0", "/dev/video1")
-GREY_RAMP, RED, NO_TEXT = 19, 7, 2
+GREY_RAMP, RED, NO_TEXT = 20, 7, 2
 PERIOD_S = 0.1
 
 

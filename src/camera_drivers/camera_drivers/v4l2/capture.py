@@ -22,6 +22,7 @@ from star_tracker.frame import Frame
 
 STALL_S = 2.0  # with no sound buffer, beyond three frames' time
 _WAIT_S = 0.1
+_MIN_PERIOD_S = 1e-3
 
 
 @dataclass
@@ -50,7 +51,7 @@ class Capture:
     ) -> None:
         self._settings, self._profile, self._kernel, self._log = settings, profile, kernel, log
         self._clock = StampClock(kernel, now_ns, log.warn)
-        self._period_s = settings.period_s or profile.period_s
+        self._period_s = max(settings.period_s or profile.period_s, _MIN_PERIOD_S)
         self._intervals_s: deque[float] = deque(maxlen=5)
         self._last: Filled | None = None
         self._slot: int | None = None
@@ -92,8 +93,8 @@ class Capture:
             self._absent_ns = asked_ns
             self._kernel.wait(self.device.descriptor, _WAIT_S)
             filled = self.device.take()
-        if filled and self._is_sound(filled):
-            return self._frame(filled)
+        if filled and self._is_sound(filled) and (frame := self._frame(filled)):
+            return frame
         limit_s = STALL_S + 3 * max(self._period_s, self._longest_s)
         if asked_ns - self._alive_ns > limit_s * 1e9:
             raise CameraError(f"stalled: no good frame for {limit_s:.1f} s")
@@ -167,32 +168,18 @@ class Capture:
         return True
 
     def _frame(self, filled: Filled) -> Frame | None:
-        readout_s = self._row_s * self.layout.height
-        taken_ns = self._clock.to_monotonic_ns(
-            filled.stamp_ns, self._absent_ns, self._longest_s + readout_s
-        )
-        if taken_ns < self._changed_ns or self._unsettled:  # it may have the old exposure
-            if taken_ns >= self._changed_ns:
-                self._unsettled -= 1
+        if (timing := self._time(filled)) is None:
             self._intervals_s.clear()
             self._alive_ns = self._kernel.now_ns()
             return None
-        interval_s = statistics.median(self._intervals_s) if self._intervals_s else 0.0
-        exposure_s = self.exposure.exposure_s
-        if 0 < 1.2 * interval_s < exposure_s:  # webcams accept more than they can give
-            self._log.warn("the frame rate cuts the exposure short: raise period_s")
-            exposure_s = interval_s
-        middle_ns = taken_ns + round(1e9 * self._to_middle_s(filled, exposure_s, readout_s))
-
+        middle_ns, exposure_s = timing
         # A faster device is thinned on a grid that all cameras share, so that an array's agree.
         slot = middle_ns // round(self._period_s * 1e9)
-        if slot == self._slot and interval_s < 0.9 * self._period_s:
+        if slot == self._slot and self._interval_s < 0.97 * self._period_s:
             return None
         pixels, kind = decode(filled.data, self.layout), FORMATS[self.layout.name]
         if pixels is None:
             self._log.count("corrupt", 1, "a frame was short or damaged")
-            if self._kernel.now_ns() - self._alive_ns > (STALL_S + 3 * self._period_s) * 1e9:
-                raise CameraError("stalled: every frame is short or damaged")
             return None
         self._slot, self._alive_ns = slot, self._kernel.now_ns()
         full_scale, combined = 2**kind.bits - 1, 1
@@ -212,17 +199,35 @@ class Capture:
             bayer=None if self._profile.mono or combined > 1 else kind.bayer,
         )
 
-    @property
-    def _rolling(self) -> bool:
-        return self._profile.rolling_shutter or self._settings.line_delay_s > 0
-
-    def _to_middle_s(self, filled: Filled, exposure_s: float, readout_s: float) -> float:
-        instant = self._profile.stamp
+    def _time(self, filled: Filled) -> tuple[int, float] | None:
+        """Monotonic mid-exposure and the exposure; None if a change of controls leaves doubt."""
+        instant, readout_s = self._profile.stamp, self._row_s * self.layout.height
         if instant == "flagged":
             early = filled.flags & abi.BUF_FLAG_TSTAMP_SRC_SOE
             instant = "start_of_exposure" if early else "end_of_frame"
+        due_s = readout_s + (self._longest_s if instant == "start_of_exposure" else 0.0)
+        taken_ns = self._clock.to_monotonic_ns(filled.stamp_ns, self._absent_ns, due_s)
+        taken_ns += round(1e9 * self._settings.stamp_offset_s)
+        if taken_ns < self._changed_ns:
+            return None
+        if self._unsettled:
+            self._unsettled -= 1
+            return None
+        exposure_s = self.exposure.exposure_s
+        if 0 < 1.2 * self._interval_s < exposure_s:  # webcams accept more than they can give
+            self._log.warn("the frame rate cuts the exposure short: raise period_s")
+            exposure_s = self._interval_s
         shift_s = to_mid_exposure_s(instant, exposure_s, readout_s, self._rolling)
         if self._rolling and not self._on_sensor:  # the window's centre row is not the frame's
             _, top, _, height = self._view.window
             shift_s += (top + (height - self.layout.height) / 2) * self._row_s
-        return shift_s + self._settings.stamp_offset_s
+        return taken_ns + round(1e9 * shift_s), exposure_s
+
+    @property
+    def _interval_s(self) -> float:
+        """From one of the device's frames to the next, as measured; 0 until it has been."""
+        return statistics.median(self._intervals_s or [0.0])
+
+    @property
+    def _rolling(self) -> bool:
+        return self._profile.rolling_shutter or self._settings.line_delay_s > 0

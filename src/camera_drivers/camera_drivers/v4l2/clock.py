@@ -12,6 +12,7 @@ _KERNEL_CLOCKS = (time.CLOCK_MONOTONIC, time.CLOCK_BOOTTIME, time.CLOCK_REALTIME
 _MAX_EARLY_NS = 250_000_000  # some drivers predict the end of the frame
 _MAX_LATE_NS = 500_000_000
 _STEP_NS = 50_000_000
+_PROOF_FRAMES = 5
 
 
 def to_mid_exposure_s(instant: str, exposure_s: float, readout_s: float, rolling: bool) -> float:
@@ -37,15 +38,17 @@ class StampClock:
     def to_monotonic_ns(self, stamp_ns: int, absent_ns: int, duration_s: float) -> int:
         """A stamp on the monotonic clock, whichever it was taken on.
 
-        The frame took `duration_s` to expose and read out, and had not come at `absent_ns`.
+        The frame was due `duration_s` after its stamp, and had not come at `absent_ns`.
         """
         now_ns = self._kernel.now_ns()
         earliest_ns = absent_ns - round(duration_s * 1e9) - _MAX_LATE_NS
-        for clock in _KERNEL_CLOCKS:
+        # Once a clock has proved foreign, a backlog must not make its stamps look plausible.
+        for clock in _KERNEL_CLOCKS if len(self._gaps_ns) < _PROOF_FRAMES else ():
             moved_ns = stamp_ns
             if clock != time.CLOCK_MONOTONIC:
                 moved_ns -= self._ahead_ns(partial(self._kernel.now_ns, clock))
             if earliest_ns <= moved_ns <= now_ns + _MAX_EARLY_NS:
+                self._gaps_ns.clear()
                 return moved_ns
         # The frame that came soonest after its stamp says most about an unknown clock.
         if self._gaps_ns and (not stamp_ns or stamp_ns + min(self._gaps_ns) < earliest_ns):
