@@ -32,6 +32,41 @@
     # name of the camera's optical frame
     frame_id: "camera_optical_frame"
 
+/**/v4l2_camera:
+  ros__parameters:
+    # the V4L2 capture device
+    device: "/dev/video0"
+    # the sensor's sub-device; empty to find it by the profile
+    subdevice: ""
+    # the kind of camera: a profile's name or a YAML file
+    profile: "uvc"
+    # ROS calibration YAML; empty if uncalibrated
+    camera_file: ""
+    # four-character code; empty for the best that is offered
+    pixel_format: ""
+    # width and height before window and binning; 0 for the profile's or the largest (each from 0
+    # to 16384)
+    size_px: [0, 0]
+    # left, top, width and height of the part kept, before binning; 0 to reach the edge (each from
+    # 0 to 16384)
+    window_px: [0, 0, 0, 0]
+    # pixels combined along each axis: 1, 2 or 4 (1 to 4)
+    binning: 1
+    # the longest, if automatic; 0 for the profile's (0 to 60)
+    exposure_s: 0.0
+    # a factor, or for UVC the device's own number; 0 for the profile's (0 to 65535)
+    gain: 0.0
+    # shorten the exposure when the sky is bright
+    auto_exposure: false
+    # from frame to frame; 0 for the profile's (0 to 60)
+    period_s: 0.0
+    # of a rolling shutter, per row read out; 0 for the profile's (0 to 0.001)
+    line_delay_s: 0.0
+    # added to every stamp; negative for a measured delay (-10 to 10)
+    stamp_offset_s: 0.0
+    # name of the camera's optical frame
+    frame_id: "camera_optical_frame"
+
 /**/image_stacker:
   ros__parameters:
     # how many; camera0 is the reference (2 to 4)

@@ -9,6 +9,7 @@ def generate_launch_description() -> LaunchDescription:
     arguments = {
         "device": "the devices, with commas between",
         "camera_file": "their calibrations, with commas between",
+        "subdevice": "their sensors' sub-devices, if the sensors are alike",
         "alignment_file": "loaded if it exists, and saved as it is refined",
     }
     return description("device", arguments | DEVICE_ARGUMENTS, required="device")

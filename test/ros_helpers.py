@@ -13,6 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from star_tracker_ros.graph import NodeSpec
+
 CONFIG = Path(__file__).parents[1] / "config" / "star_tracker.yaml"
 NODES = {
     "simulated_camera": "camera_drivers",
@@ -35,7 +37,7 @@ def declared_parameters():
         np.save(Path(folder) / "frame.npy", np.zeros((16, 16)))
         for name, package in NODES.items():
             kind = getattr(
-                importlib.import_module(f"{package}.{name}"), name.title().replace("_", "")
+                importlib.import_module(f"{package}.{name}"), NodeSpec(package, name, {}).class_name
             )
             node = kind(parameter_overrides=[Parameter("path", value=folder)])
             found[name] = {

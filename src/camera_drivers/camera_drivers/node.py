@@ -150,6 +150,7 @@ def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: interrupted.append(number))
     failures: list[Exception] = []
+    sys.setswitchinterval(2e-4)  # or a worker waits 5 ms for the interpreter after each NumPy call
 
     def guarded(job: Callable[..., None], *arguments: Any) -> None:
         try:

@@ -9,6 +9,7 @@ import numpy as np
 
 from star_tracker.errors import InputError
 from star_tracker.geometry import Array, from_plane, to_plane
+from star_tracker.response import Response
 
 MIN_FOV_DEG, MAX_FOV_DEG = 1.0, 150.0
 ROUGH_FOCAL_TOLERANCE = 0.12
@@ -33,6 +34,7 @@ class Camera:
     distortion: tuple[float, ...] = ()
     model: str = "plumb_bob"
     focal_tolerance: float = 0.0
+    response: Response | None = None  # of a colour camera, if it has been measured
 
     def __post_init__(self) -> None:
         if self.model not in _COEFFICIENTS:

@@ -56,8 +56,23 @@ def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:
 
     It is a reflection (determinant −1) if the two sets are mirror images.
     """
-    left, _, right = np.linalg.svd(to_vectors.T @ from_vectors)
+    _, left, right = cv2.SVDecomp(to_vectors.T @ from_vectors)
     return left @ right
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a small positive-definite matrix; OpenCV's call costs a tenth of NumPy's."""
+    regular, inverted = cv2.invert(matrix, flags=cv2.DECOMP_CHOLESKY)
+    if not regular:
+        raise np.linalg.LinAlgError("singular matrix")
+    return inverted
+
+
+def log_determinant(covariance: Array) -> float:
+    sigmas = np.sqrt(np.abs(covariance.diagonal()))  # scaled first, or it would underflow
+    return math.log(
+        max(cv2.determinant(covariance / sigmas / sigmas[:, None]), 1e-300)
+    ) + 2 * float(np.log(sigmas).sum())
 
 
 def to_plane(rays: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from star_tracker.geometry import Array
+from star_tracker.geometry import Array, inverse, log_determinant
 
 OUTLIER_CHI2 = 14.0  # one good star in a thousand is further off
 # Extra position errors that are considered, in pixels.
@@ -37,7 +37,7 @@ def solve(equations: Equations, weights: Array) -> tuple[Array, Array, Array]:
     """The step, its covariance and the residuals, for `weights` (n, 2)."""
     design = equations.design.reshape(weights.size, -1)
     weighted = design.T * weights.ravel()
-    covariance = np.linalg.inv(weighted @ design + np.diag(equations.prior_precisions))
+    covariance = inverse(weighted @ design + np.diag(equations.prior_precisions))
     gradient = weighted @ equations.errors.ravel()
     step = covariance @ (gradient + equations.prior_precisions * equations.prior_errors)
     return step, covariance, equations.errors - (design @ step).reshape(-1, 2)
@@ -49,11 +49,37 @@ def solve_robustly(equations: Equations, pixel: float) -> Estimate:
     That floor is zero unless the residuals demand one. `pixel` is a pixel's size in the units
     of the errors.
     """
+    count, _, parameters = equations.design.shape
+    inliers, floor = np.ones(count, dtype=bool), 0.0
+    step, covariance, residuals = solve(equations, 1 / equations.variances)
+    chi2 = (residuals**2 / equations.variances).sum(axis=1)
+    freedom = max(2 * count - parameters, 1)
+    if chi2.max() > OUTLIER_CHI2 - 2 or chi2.sum() > freedom + 2 * math.sqrt(2 * freedom):
+        step, covariance, residuals, inliers, floor = _search_floors(equations, pixel)
+
+    variances = equations.variances + floor
+    log_variances = np.log(variances).sum(axis=1)
+    fit_costs = (residuals**2 / variances).sum(axis=1) + log_variances
+    known = equations.prior_precisions > 0
+    cost = (
+        np.where(inliers, fit_costs, _outlier_costs(log_variances, pixel)).sum()
+        + equations.prior_precisions @ (step - equations.prior_errors) ** 2
+        - np.log(equations.prior_precisions[known]).sum()
+        - log_determinant(covariance)
+    )
+    return Estimate(step, covariance, residuals, inliers, floor, float(cost))
+
+
+def _outlier_costs(log_variances: Array, pixel: float) -> Array:
+    """As if it lay anywhere within a few pixels, and were rare."""
+    return np.maximum(2 * math.log((4 * pixel) ** 2) + 2, log_variances + OUTLIER_CHI2)
+
+
+def _search_floors(equations: Equations, pixel: float) -> tuple[Array, Array, Array, Array, float]:
+    """Choose the floor and the inliers in turn. Returns the fit, the inliers and the floor."""
     floors = (_FLOORS_PX * pixel) ** 2
     variances = equations.variances + floors[:, None, None]  # (floors, n, 2)
-    log_variances = np.log(variances).sum(axis=2)
-    # An outlier's cost: as if it lay anywhere within a few pixels, and were rare.
-    outlier_cost = np.maximum(2 * math.log((4 * pixel) ** 2) + 2, log_variances + OUTLIER_CHI2)
+    outlier_costs = _outlier_costs(np.log(variances).sum(axis=2), pixel)
     count, _, parameters = equations.design.shape
 
     # Start with near-equal weights, so that one precise outlier cannot take over.
@@ -64,10 +90,13 @@ def solve_robustly(equations: Equations, pixel: float) -> Estimate:
         # Judge each star by what the others predict for it.
         modelled = ((equations.design @ covariance) * equations.design).sum(axis=2)
         leverage = np.minimum(modelled / variances[level], 0.99) * inliers[:, None]
-        misses, spreads = residuals / (1 - leverage), modelled / (1 - leverage)
-        chi2 = (misses**2 / (variances + spreads)).sum(axis=2)
-        costs = np.minimum(chi2 + np.log(variances + spreads).sum(axis=2), outlier_cost).sum(axis=1)
-        costs[0] -= 4
+        misses, spreads = residuals / (1 - leverage), variances + modelled / (1 - leverage)
+        ratios = misses**2 / spreads
+        chi2 = ratios[..., 0] + ratios[..., 1]
+        costs = np.minimum(chi2 + np.log(spreads[..., 0] * spreads[..., 1]), outlier_costs).sum(
+            axis=1
+        )
+        costs[0] -= 4  # no floor at all is the simpler model
         best = int(np.argmin(costs))
         passing = chi2[best] < OUTLIER_CHI2
         if 2 * np.count_nonzero(passing) <= min(parameters, count):
@@ -75,13 +104,4 @@ def solve_robustly(equations: Equations, pixel: float) -> Estimate:
         if turn == 7 or (best == level and (passing == inliers).all()):
             break
         level, inliers = best, passing
-
-    fit_costs = (residuals**2 / variances[level]).sum(axis=1) + log_variances[level]
-    known = equations.prior_precisions > 0
-    cost = (
-        np.where(inliers, fit_costs, outlier_cost[level]).sum()
-        + equations.prior_precisions @ (step - equations.prior_errors) ** 2
-        - np.log(equations.prior_precisions[known]).sum()
-        - np.linalg.slogdet(covariance)[1]
-    )
-    return Estimate(step, covariance, residuals, inliers, float(floors[level]), float(cost))
+    return step, covariance, residuals, inliers, float(floors[level])

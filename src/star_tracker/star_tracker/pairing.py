@@ -36,7 +36,9 @@ def pair_up(
         depths.astype(np.int64), len(points), np.ascontiguousarray(partners), nearest, chi2,
     )  # fmt: skip
     paired = np.argsort(chi2)[: np.count_nonzero(chi2 < _GATE_CHI2)]
-    paired = np.sort(paired[np.unique(nearest[paired], return_index=True)[1]])
+    winners = np.full(len(partners) + 1, -1)
+    winners[nearest[paired[::-1]]] = paired[::-1]  # the nearest is written last
+    paired = np.sort(winners[winners >= 0])
     return paired, nearest[paired]
 
 

@@ -58,6 +58,10 @@ class Centroids:
     timed: bool = True
     blinded: bool = False
     pointing_covariance_rad2: Array | None = None  # the frame's
+    # For a colour camera: red/green and blue/green (n, 2), and their covariances (n, 2, 2).
+    # They are NaN for a star with no colour, such as a saturated one. Fluxes are then green's.
+    colours: Array | None = None
+    colour_covariances: Array | None = None
     smear: Smear | None = None  # None for round spots
     mirrored: bool = False  # whether an earlier frame showed the camera's images to be
 
@@ -65,8 +69,11 @@ class Centroids:
         return len(self.positions_px)
 
     def only(self, stars: Array) -> "Centroids":
-        names = "positions_px", "covariances_px2", "fluxes"
-        return replace(self, **{name: getattr(self, name)[stars] for name in names})
+        names = "positions_px", "covariances_px2", "fluxes", "colours", "colour_covariances"
+        parts = {name: getattr(self, name) for name in names}
+        return replace(
+            self, **{name: part[stars] for name, part in parts.items() if part is not None}
+        )
 
     def why_too_few(self) -> NoResult:
         if self.blinded:

@@ -8,7 +8,7 @@ from star_tracker.errors import InputError
 
 @dataclass(frozen=True)
 class NodeSpec:
-    """The node's module is `package.executable`; its class is the executable in CamelCase."""
+    """The node's module is `package.executable`."""
 
     package: str
     executable: str
@@ -16,7 +16,12 @@ class NodeSpec:
     remappings: dict[str, str] = field(default_factory=dict)
     namespace: str = ""  # within the tracker's
 
+    @property
+    def class_name(self) -> str:
+        return "".join(word.capitalize() for word in self.executable.split("_"))
 
+
+_PER_CAMERA = ("device", "camera_file", "subdevice")
 _ESTIMATORS = ("centroid_extractor", "chord_estimator", "stellar_gyro", "star_identifier")
 
 
@@ -24,7 +29,7 @@ def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
     """`source` is simulator, replay, topic or device.
 
     Every node is offered the parameters and takes those that it declares. For an array,
-    `device` and `camera_file` are lists with commas between the cameras.
+    `device`, `camera_file` and `subdevice` are lists with commas between the cameras.
     """
     shared, images = dict(parameters), {}
     if source == "topic":
@@ -44,15 +49,18 @@ def _devices(shared: dict[str, Any]) -> list[NodeSpec]:
     """A driver for each device. What only the drivers should know is taken out of `shared`."""
     devices = shared.pop("device", "/dev/video0").split(",")
     files = shared.pop("camera_file", "," * (len(devices) - 1)).split(",")
-    if len(files) != len(devices):
-        raise InputError(f"{len(devices)} devices need as many calibrations, not {len(files)}")
+    subdevices = shared.pop("subdevice", "," * (len(devices) - 1)).split(",")
+    if not len(devices) == len(files) == len(subdevices):
+        raise InputError(
+            f"{len(devices)} devices need as many calibrations and sub-devices, or none"
+        )
     # A driver asks for an exposure, and reports the one that it really got.
     common = dict(shared)
     shared.pop("exposure_s", None)
     shared["cameras"] = len(devices)
     drivers = []
-    for number, (device, file) in enumerate(zip(devices, files, strict=True)):
-        own = {"device": device} | ({"camera_file": file} if file else {})
+    for number, each in enumerate(zip(devices, files, subdevices, strict=True)):
+        own = {name: value for name, value in zip(_PER_CAMERA, each, strict=True) if value}
         own |= {"frame_id": f"camera{number}_optical_frame"} if number else {}
         namespace = f"camera{number}" if len(devices) > 1 else ""
         drivers.append(NodeSpec("camera_drivers", "v4l2_camera", common | own, {}, namespace))

@@ -48,7 +48,7 @@ def run(
 
 def _create(spec: graph.NodeSpec, namespace: str) -> TrackerNode:
     module = importlib.import_module(f"{spec.package}.{spec.executable}")
-    kind = getattr(module, spec.executable.title().replace("_", ""))
+    kind = getattr(module, spec.class_name)
     rules = [f"{name}:={target}" for name, target in spec.remappings.items()]
     return kind(
         namespace=f"{namespace}/{spec.namespace}".rstrip("/"),

@@ -1,5 +1,6 @@
 """Where the catalogue's stars appear to one camera at one time."""
 
+import math
 import time
 from dataclasses import dataclass
 from functools import lru_cache
@@ -71,9 +72,12 @@ def field_stars(
     spot_width_rad: float,
 ) -> FieldStars:
     """About the `count` brightest spots in a cone. Stars too close to resolve count as one."""
-    cos_radius = np.cos(radius_rad)
+    cos_radius = math.cos(radius_rad)
     depth = int(2 * count / ((1 - cos_radius) / 2))  # twice the need, for the sky's poor parts
-    stars = np.flatnonzero(catalogue.vectors_icrs[:depth] @ centre_icrs > cos_radius)[:count]
+    # Not a matrix product: BLAS would wake its threads, which then spin on the other cores.
+    x, y, z = catalogue.coordinates[:, :depth] * centre_icrs.astype(np.float32)[:, None]
+    cosines = x + y + z
+    stars = np.flatnonzero(cosines > cos_radius)[:count]
     vectors = observer.sees(catalogue, stars)
     variances = np.zeros(len(stars))
     if not len(stars):
@@ -84,6 +88,8 @@ def field_stars(
     offsets = vectors - vectors[hosts]
     widths = np.sqrt((offsets**2).sum(axis=1)) / spot_width_rad
     close = (stars[hosts] == neighbours) & (neighbours < stars) & (widths < _PULL_WIDTHS)
+    if not close.any():
+        return FieldStars(stars, vectors, variances)
     fluxes = 10 ** (-0.4 * catalogue.magnitudes[stars])
     kept = np.ones(len(stars), dtype=bool)
     for guest in np.flatnonzero(close)[::-1]:  # faintest first, so that chains fold up

@@ -66,6 +66,11 @@ class Catalogue:
             :16
         ]
 
+    @cached_property
+    def coordinates(self) -> Array:
+        """The vectors as three rows of float32, for quick cone searches."""
+        return self.vectors_icrs.T.astype(np.float32, order="C")
+
     def __len__(self) -> int:
         return len(self.ids)
 

@@ -14,6 +14,7 @@ _COMMANDS = {
     "cameras": "list V4L2 devices, with their formats and controls",
     "run": "start the ROS 2 graph in one process",
     "simulate": "write simulated frames with their truth",
+    "coverage": "plan a camera: how much of the sky it solves, and how well",
     "benchmark": "measure the figures in the documentation",
 }
 

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--duration", type=shared.number(0.001), metavar="S", help="stop after this long")
     add("--profile", help="of the V4L2 sensor: a name in config/cameras, or a file")
+    add("--subdevice", action="append", metavar="PATH", help="the sensor of each --device")
     add(
         "--cameras",
         type=shared.number(1, 4, int),
@@ -34,6 +35,7 @@ def run(options: argparse.Namespace) -> int:
     count = len(options.device or [None])
     camera = asdict(shared.camera_options(options, 0, count))
     camera |= {"period_s": options.period, "profile": options.profile, "scene": options.scene}
+    camera["subdevice"] = ",".join(options.subdevice or [])
     camera["cameras"] = None if options.replay else options.cameras
     if count > 1 and options.dark:
         raise InputError("a live array takes no dark frames: stacking clips hot pixels out")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -47,9 +48,10 @@ def flatten(pixels: Array) -> FlatImage:
         residual, row_sums, column_sums,
     )  # fmt: skip
     for offsets, length in ((row_sums[:, None] / width, width), (column_sums / height, height)):
-        scatter = 1.483 * median(np.abs(offsets - median(offsets)))
-        if scatter > _LINE_PATTERN_RATIO * noise / math.sqrt(length):
-            residual -= offsets - median(offsets)
+        ordered = np.sort(offsets, axis=None)
+        low, middle, high = ordered[len(ordered) // 4 :: len(ordered) // 4][:3]
+        if (high - low) / 1.349 > _LINE_PATTERN_RATIO * noise / math.sqrt(length):
+            residual -= offsets - middle
 
     # Whatever the bit depth, the top value is the clipping level or one pixel we can spare.
     ceiling = top - 0.02 * (top - float(levels.min()))
@@ -109,8 +111,13 @@ def _without_outliers(levels: Array) -> Array:
 
 def _stretch(levels: Array, width: int) -> Array:
     """Interpolate each row of tiles to every column, carrying the slope on to the edges."""
-    columns = levels.shape[1]
-    places = (np.arange(width, dtype=np.float32) + 0.5) * (columns / width) - 0.5
+    left, right, shares = _neighbours(levels.shape[1], width)
+    start = levels.take(left, axis=1)
+    return start + (levels.take(right, axis=1) - start) * shares
+
+
+@lru_cache(maxsize=8)
+def _neighbours(columns: int, width: int) -> tuple[Array, Array, Array]:
+    places = (np.arange(width) + 0.5) * (columns / width) - 0.5
     left = np.clip(places.astype(int), 0, max(columns - 2, 0))
-    start, end = levels.take(left, axis=1), levels.take(left + (columns > 1), axis=1)
-    return start + (end - start) * (places - left).astype(np.float32)
+    return left, left + (columns > 1), (places - left).astype(np.float32)

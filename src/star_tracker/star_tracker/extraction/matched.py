@@ -11,7 +11,7 @@ import numpy as np
 
 from star_tracker.camera import Camera, pixel_grid
 from star_tracker.extraction.regions import FilteredImage
-from star_tracker.geometry import Array, cross, unit
+from star_tracker.geometry import Array, cross, median, unit
 
 _BANDS = 6  # of rings, each resampled over only the part that crosses the frame
 _NODE_SPACING = 8  # samples between points that are projected exactly
@@ -97,7 +97,7 @@ def _search_band(
     row_rings = ring[0, 0] + (np.arange(len(means)) + 0.5) * ring_step
     lengths_px = angle_rad * camera.fx * np.sin(row_rings)
     noise_gains = (1 + (lengths_px / (2 * math.sqrt(math.pi) * filtered.width_px)) ** 2) ** -0.25
-    limits = (threshold_snr * np.median(filtered.noise_tiles) * noise_gains).astype(np.float32)
+    limits = (threshold_snr * median(filtered.noise_tiles) * noise_gains).astype(np.float32)
     is_peak = (means > limits[:, None]) & (means == cv2.dilate(means, np.ones((3, 3), np.uint8)))
     rows, columns = np.divmod(np.flatnonzero(is_peak[1:-1]) + means.shape[1], means.shape[1])
 

@@ -62,7 +62,7 @@ def give_shape(stars: Array, camera: Camera, smear: Smear) -> Array:
 
 def are_shorter(stars: Array, widths: float, count: int) -> bool:
     """Whether `count` clear stars, and most of those there are, are shorter than this many σ."""
-    clear = stars["value"][stars["snr"] > 12]
+    clear = stars["value"][stars["snr"] > 9]
     short = clear[:, LENGTH2] < (widths * np.maximum(clear[:, WIDTH], 0.8)) ** 2
     return bool(np.count_nonzero(short) >= max(count, 0.7 * len(clear)))
 

@@ -7,7 +7,7 @@ import numpy as np
 from star_tracker.camera import Camera
 from star_tracker.extraction.fitting import WIDTH, Optics, fit, measure_optics, start_from_regions
 from star_tracker.extraction.regions import HALF_HEIGHT_AREA, FilteredImage, too_sharp
-from star_tracker.extraction.smear import give_shape
+from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, give_shape
 from star_tracker.geometry import Array
 from star_tracker.results import Smear
 
@@ -39,9 +39,13 @@ def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
         resolved = np.flatnonzero(is_resolved(stars))[:_PROBE_STARS]
         if 2 * len(resolved) >= _PROBE_STARS or count >= len(highest):
             break
-    stars = fit(filtered.image, stars[resolved], measure_optics(stars[resolved]).gain)
-    stars = stars[is_resolved(stars)]
-    return Probe(filtered, regions, hot, stars, measure_optics(stars, as_round=True))
+    stars = stars[resolved]
+    optics = measure_optics(stars, as_round=True)
+    if not are_shorter(stars, SMEARED_WIDTHS, count=3):  # shapes matter, so weigh in shot noise
+        stars = fit(filtered.image, stars, optics.gain)
+        stars = stars[is_resolved(stars)]
+        optics = measure_optics(stars, as_round=True)
+    return Probe(filtered, regions, hot, stars, optics)
 
 
 def is_resolved(stars: Array) -> Array:

@@ -1,8 +1,9 @@
 """What a search hands to verification: a guess at the attitude and the lens."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
+import cv2
 import numpy as np
 
 from star_tracker.camera import Camera, to_plane_with_jacobian
@@ -29,10 +30,9 @@ class Detections:
             self if camera is self.camera else Detections(self.centroids, camera, self._rate_rad_s)
         )
 
-    @cached_property
+    @property
     def half_size(self) -> Array:
-        corner = self.camera.unproject(np.array([[-0.5, -0.5]]))[0]
-        return np.abs(corner[:2] / corner[2])
+        return _half_size(self.camera)
 
     def rays(self, scale: float = 1.0) -> Array:
         """Unit rays, were the focal length `scale` times shorter."""
@@ -42,6 +42,11 @@ class Detections:
         """How far each ray may be off: 3σ, and half a pixel for what no model holds."""
         variances = self.covariances[:, 0, 0] + self.covariances[:, 1, 1]
         return np.sqrt(6 * variances + (0.5 * self.pixel) ** 2)
+
+
+@lru_cache(maxsize=64)
+def _half_size(camera: Camera) -> Array:
+    return np.abs(to_plane(camera.unproject(np.array([[-0.5, -0.5]])))[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,7 @@ def hypothesis_from_pairs(
 ) -> Hypothesis:
     """The attitude that puts three or more detections on their stars, mirrored if need be."""
     matrix = best_rotation(vectors_icrs[seeds[1]], from_plane(detections.points[seeds[0]] * scale))
-    mirrored = bool(np.linalg.det(matrix) < 0)
+    mirrored = cv2.determinant(matrix) < 0
     terms = np.zeros(len(TERMS))
     terms[0] = scale - 1
     flip = (-1 if mirrored else 1, 1, 1)

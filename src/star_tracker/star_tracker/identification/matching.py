@@ -102,11 +102,14 @@ class Matcher:
                 step, covariance, _ = least_squares.solve(equations, weights)
                 self._apply(step)
             previous, pairs = pairs, self._pair_up(covariance, floor_variance)
-            if len(pairs[0]) < 2 or np.array_equal(previous, pairs):
+            nearly_all = not slack and len(pairs[0]) >= 0.9 * len(self._points)
+            if nearly_all or len(pairs[0]) < 2 or np.array_equal(previous, pairs):
                 break
         return pairs
 
     def _design(self, points: Array, basis: Array, free: int) -> Array:
+        if not free:
+            return plane_flow(points)
         return np.concatenate([plane_flow(points), -basis[:, :, :free]], axis=2)
 
     def _equations(self, pairs: tuple[Array, Array], free: int, slack: float) -> Equations:

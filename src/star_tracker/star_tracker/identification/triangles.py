@@ -46,7 +46,8 @@ class _Attempt:
 
     def search(self, catalogue: Catalogue, first: int, last: int) -> Hypothesis | None:
         index, detections = load_index(catalogue), self.detections
-        sky_share = math.asin(np.sin(np.arctan(detections.half_size)).prod()) / math.pi
+        sines = [math.sin(math.atan(half)) for half in detections.half_size.tolist()]
+        sky_share = math.asin(sines[0] * sines[1]) / math.pi
         hits: Array = np.zeros(1, _HIT)
         native.call(
             "search_triangles", catalogue.vectors_icrs, len(catalogue), index.triangles,

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from star_tracker.geometry import log_determinant
 from star_tracker.identification.matching import Match
 from star_tracker.pairing import log_odds_of_pairs
 
@@ -29,7 +30,7 @@ def false_match_probability(match: Match) -> float:
 def _log_share_of_search(match: Match) -> float:
     """The share of all attitudes and lenses that fit as well (Laplace's approximation)."""
     hypothesis, estimate = match.hypothesis, match.estimate
-    share = np.linalg.slogdet(estimate.covariance)[1] / 2
+    share = log_determinant(estimate.covariance) / 2
     if math.isinf(hypothesis.attitude_sigma_rad):
         share += 1.5 * math.log(2 * math.pi) - math.log(2 * 8 * math.pi**2)  # either handedness
     else:

@@ -9,6 +9,7 @@ import numpy as np
 _spec = importlib.util.find_spec("star_tracker.native._kernels")
 if _spec is None or _spec.origin is None:
     raise ImportError("star_tracker is not built: install a C compiler, then run `pip install .`")
+_NO_BYTES = ctypes.c_char * 0
 _library = ctypes.CDLL(_spec.origin)
 
 
@@ -21,8 +22,11 @@ def call(name: str, *arguments: Any) -> int:
 
 
 def _to_c(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        if not argument.flags.c_contiguous:
-            raise ValueError("kernels need contiguous arrays")
-        return ctypes.c_void_p(argument.ctypes.data)
+    if hasattr(argument, "ndim") and argument.ndim:
+        try:
+            return _NO_BYTES.from_buffer(argument)  # several times quicker than .ctypes
+        except TypeError:  # read-only, or not contiguous
+            if not argument.flags.c_contiguous:
+                raise
+            return ctypes.c_void_p(argument.ctypes.data)
     return ctypes.c_double(argument) if isinstance(argument, float) else int(argument)

@@ -11,6 +11,7 @@
 enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND, PARAMETERS };
 
 #define MAX_SAMPLES 40000
+#define BATCH 64
 #define MIN_WIDTH 0.3
 #define ROOT_2PI 2.5066283f
 
@@ -30,13 +31,13 @@ typedef struct { float x, y, value; int saturated; } Sample;
 typedef struct { const float *residual; const void *raw; int depth, width, height; float ceiling; } Image;
 typedef struct { float x, y, flux, sky, width, length, cos, sin, curve; } Shape;
 
-static Shape shape_of(const double *value) {
+INLINE Shape shape_of(const double *value) {
     return (Shape){value[X], value[Y], value[FLUX], value[SKY], value[WIDTH], sqrt(value[LENGTH2]),
                    cos(value[ANGLE]), sin(value[ANGLE]), value[BEND] / MAX(value[LENGTH2], 1)};
 }
 
 /* The star's light in one pixel for unit flux, and the model's derivatives. */
-static inline float profile(const Shape *s, const Sample *at, float *slope) {
+INLINE float profile(const Shape *s, const Sample *at, float *slope) {
     float dx = at->x - s->x, dy = at->y - s->y, w = s->width, inverse = 1 / (w * w);
     float u = dx * s->cos + dy * s->sin, straight_v = dy * s->cos - dx * s->sin;
     float v = straight_v - s->curve * u * u;
@@ -73,7 +74,7 @@ static inline float profile(const Shape *s, const Sample *at, float *slope) {
 }
 
 /* The pixels within `radius` of the star's path, extended by `slack` at each end. */
-static int gather(const Image *image, const Shape *s, float radius, float slack, Sample *samples) {
+INLINE int gather(const Image *image, const Shape *s, float radius, float slack, Sample *samples) {
     float half = s->length / 2 + slack, reach = radius + fabsf(s->curve) * half * half;
     float reach_x = half * fabsf(s->cos) + reach, reach_y = half * fabsf(s->sin) + reach;
     int count = 0;
@@ -104,7 +105,7 @@ static inline float weigh(const Sample *at, float error, float signal, float var
 }
 
 /* Invert a symmetric positive matrix in place (Gauss–Jordan). Returns 0 if it is singular. */
-static int invert(double matrix[PARAMETERS][PARAMETERS], int size) {
+INLINE int invert(double matrix[PARAMETERS][PARAMETERS], int size) {
     for (int k = 0; k < size; k++) {
         if (!(matrix[k][k] > 0)) return 0;
         double pivot = 1 / matrix[k][k];
@@ -121,19 +122,30 @@ static int invert(double matrix[PARAMETERS][PARAMETERS], int size) {
 }
 
 /* One Gauss–Newton step. Returns its squared size in σ, or −1 if the fit is lost. */
-static inline double improve(Star *star, const double *prior, const Sample *samples, int count,
+INLINE double improve(Star *star, const double *prior, const Sample *samples, int count,
                              float gain, double damping) {
     double *value = star->value, (*matrix)[PARAMETERS] = star->covariance, step[PARAMETERS];
     Shape shape = shape_of(value);
-    /* The error rides along as one more column, so the same sums give the gradient. */
-    double sums[PARAMETERS][PARAMETERS + 1] = {{0}};
-    for (int n = 0; n < count; n++) {
-        float slope[PARAMETERS + 1], signal = shape.flux * profile(&shape, samples + n, slope);
-        float error = slope[PARAMETERS] = samples[n].value - shape.sky - signal;
-        float variance = star->noise * star->noise + gain * signal;
-        double weight = weigh(samples + n, error, signal, variance);
-        for (int i = 0; i < PARAMETERS; i++)
-            for (int j = 0; j <= PARAMETERS; j++) sums[i][j] += weight * slope[i] * slope[j];
+    float sums[PARAMETERS][PARAMETERS] = {{0}}, pulls[PARAMETERS] = {0};
+    float floor = star->noise * star->noise;
+    for (int first = 0; first < count; first += BATCH) {
+        /* In batches, so that the sums stay in registers. */
+        float slopes[BATCH][PARAMETERS], errors[BATCH], weights[BATCH];
+        int size = MIN(count - first, BATCH);
+        for (int n = 0; n < size; n++) {
+            const Sample *at = samples + first + n;
+            float signal = shape.flux * profile(&shape, at, slopes[n]);
+            errors[n] = at->value - shape.sky - signal;
+            weights[n] = weigh(at, errors[n], signal, floor + gain * signal);
+        }
+        for (int n = 0; n < size; n++)
+#pragma omp simd
+            for (int j = 0; j < PARAMETERS; j++) {
+                float weighted = weights[n] * slopes[n][j];
+                pulls[j] += weighted * errors[n];
+#pragma GCC unroll 8
+                for (int i = 0; i < PARAMETERS; i++) sums[i][j] += weighted * slopes[n][i];
+            }
     }
     double gradient[PARAMETERS], size = 0;
     for (int i = 0; i < PARAMETERS; i++) {
@@ -142,7 +154,7 @@ static inline double improve(Star *star, const double *prior, const Sample *samp
         for (int j = 0; j < PARAMETERS; j++)
             matrix[i][j] = is_free && star->spread[j] > 0 ? sums[i][j] : 0;
         matrix[i][i] += precision;
-        gradient[i] = is_free ? sums[i][PARAMETERS] - precision * (value[i] - prior[i]) : 0;
+        gradient[i] = is_free ? pulls[i] - precision * (value[i] - prior[i]) : 0;
     }
     if (!invert(matrix, PARAMETERS)) return -1;
     for (int i = 0; i < PARAMETERS; i++) {
@@ -161,7 +173,7 @@ static inline double improve(Star *star, const double *prior, const Sample *samp
 }
 
 /* How well the model fits, and what the residuals say of the camera's shot noise. */
-static inline void assess(Star *star, const Sample *samples, int count, float gain) {
+INLINE void assess(Star *star, const Sample *samples, int count, float gain) {
     Shape shape = shape_of(star->value);
     double floor = star->noise * star->noise, energy = 0, overlap = 0, chi2 = 0, core = 0;
     double excess = 0, excess_weight = 0;
@@ -174,11 +186,12 @@ static inline void assess(Star *star, const Sample *samples, int count, float ga
         overlap += light * (samples[n].value - shape.sky);
         star->saturated += samples[n].saturated;
         if (light < faintest || samples[n].saturated) continue;
-        double variance = floor + gain * signal, kept = 1; /* the share of noise left by the fit */
+        double variance = floor + gain * signal;
+        double moved[PARAMETERS] = {0}, modelled = 0;
         for (int i = 0; i < PARAMETERS; i++)
-            for (int j = 0; j < PARAMETERS; j++)
-                kept -= slope[i] * star->covariance[i][j] * slope[j] / variance;
-        kept = MAX(kept, 0);
+            for (int j = 0; j < PARAMETERS; j++) moved[j] += slope[i] * star->covariance[i][j];
+        for (int i = 0; i < PARAMETERS; i++) modelled += moved[i] * slope[i];
+        double kept = MAX(1 - modelled / variance, 0); /* the share of noise left by the fit */
         chi2 += error * error / variance, core += kept;
         excess += signal * (error * error - kept * floor) / (variance * variance);
         excess_weight += kept * signal * signal / (variance * variance);
@@ -188,7 +201,7 @@ static inline void assess(Star *star, const Sample *samples, int count, float ga
     star->gain = excess / MAX(excess_weight, 1e-300), star->gain_weight = excess_weight;
 }
 
-static inline void fit_star(const Image *image, Star *star, float gain, Sample *samples) {
+INLINE void fit_star(const Image *image, Star *star, float gain, Sample *samples) {
     double prior[PARAMETERS];
     memcpy(prior, star->value, sizeof prior);
     Shape window = {0};

@@ -7,7 +7,7 @@
 #define MAX_TILE_SAMPLES 16384
 
 /* Mean and standard deviation of the values, with outliers clipped at 2.5σ until it settles. */
-static inline void clipped_statistics(const float *values, int count, float *mean, float *sigma) {
+INLINE void clipped_statistics(const float *values, int count, float *mean, float *sigma) {
     float centre = values[count / 2], limit = INFINITY;
     for (int round = 0; round < 20; round++) {
         float kept = 0, sum = 0, squares = 0;

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from star_tracker.geometry import (
     Array,
     cross,
     from_plane,
+    inverse,
+    log_determinant,
     plane_flow,
     principal_axes,
     right_jacobian,
@@ -90,8 +93,9 @@ class FramePair:
         if min(len(self.earlier.points), len(self.later.points)) < 2:
             return None
         for guess in self._guesses(predictions, search):
-            if found := self._grow(guess, predictions):
-                return found
+            with suppress(np.linalg.LinAlgError):  # stars that fix no turn
+                if found := self._grow(guess, predictions):
+                    return found
         return None
 
     def _guesses(self, predictions: Sequence[Turn], search: bool) -> Iterator[Turn]:
@@ -119,7 +123,7 @@ class FramePair:
             self.later.points, self._area, later, earlier + 1, estimate.residuals[estimate.inliers],
             equations.variances[estimate.inliers] + estimate.floor_variance, len(self._rays),
         )  # fmt: skip
-        log_odds += np.linalg.slogdet(2 * np.pi * turn.covariance_rad2)[1] / 2
+        log_odds += log_determinant(2 * np.pi * turn.covariance_rad2) / 2
         log_odds += self._log_prior(turn.vector_rad, predictions)
         if log_odds < -math.log(_MAX_FALSE_MATCH_PROBABILITY):
             return None
@@ -131,10 +135,8 @@ class FramePair:
         density = 1 / (4 * np.pi * size**3 * (math.log(np.pi / self._pixel) + 1))
         for guess in predictions:
             miss = turn_rad - guess.vector_rad
-            chi2 = miss @ np.linalg.solve(guess.covariance_rad2, miss)
-            density += math.exp(-chi2 / 2) / math.sqrt(
-                np.linalg.det(2 * np.pi * guess.covariance_rad2)
-            )
+            chi2 = miss @ inverse(guess.covariance_rad2) @ miss
+            density += math.exp(-(chi2 + log_determinant(2 * np.pi * guess.covariance_rad2)) / 2)
         return math.log(density / (len(predictions) + 1))
 
     def _shares(self, later_delays_s: Array, earlier: Array | slice) -> Array:

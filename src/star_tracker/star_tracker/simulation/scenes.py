@@ -1,9 +1,12 @@
 """The simulated cameras. docs/simulator.md says where each comes from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from star_tracker.camera import Camera
+from star_tracker.geometry import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +23,7 @@ class Scene:
     faintest_magnitude: float
     top_speed_deg_s: float  # at which most frames still solve
     line_delay_s: float = 0.0
+    sensor: str = "mono"  # or a Bayer pattern, or "rgb" for three detectors
     particle_hits: int = 0  # a frame
     hot_pixels: int = 0
     false_stars: int = 0  # a frame, of magnitude 2.5 to 5.5
@@ -95,3 +99,26 @@ SCENES = {
         line_delay_s=36.4e-6,
     ),
 }
+SCENES["colour"] = replace(SCENES["rolling"], sensor="RGGB", spot_sigma_px=1.6, top_speed_deg_s=0.5)
+
+# McVittie's expected red/green and blue/green (his table 3.4), at each spectral class's B−V.
+_RATIOS_BY_B_V = (
+    (-0.25, 0.780, 1.285),
+    (0.05, 0.839, 1.042),
+    (0.15, 0.861, 1.001),
+    (0.21, 0.872, 0.977),
+    (0.37, 0.930, 0.909),
+    (0.59, 0.974, 0.862),
+    (0.85, 1.043, 0.798),
+    (1.02, 1.066, 0.783),
+    (1.30, 1.145, 0.745),
+)
+
+
+def channel_gains(b_v: Array) -> Array:
+    """Red, green and blue (n, 3) of simulated stars, relative to green."""
+    known, red, blue = np.array(_RATIOS_BY_B_V).T
+    b_v = np.nan_to_num(b_v, nan=0.65)
+    return np.column_stack(
+        [np.interp(b_v, known, red), np.ones(len(b_v)), np.interp(b_v, known, blue)]
+    )

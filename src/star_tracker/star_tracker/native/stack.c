@@ -1,0 +1,48 @@
+/* Combine up to four cameras, pixel by pixel. */
+#include <math.h>
+
+#include "pixels.h"
+
+enum { MEAN, MIDDLE, SIGMA_CLIP }; /* as in array/combining.py */
+#define MAX_CAMERAS 4
+
+/* `layers` and `coverages` (0 to 1) hold `count` images of `size` pixels each. Where fewer cameras
+ * see, the stack is dimmed until its noise is the same as elsewhere, so that a noisier border
+ * makes no false stars. */
+WIDE_VECTORS int combine_layers(const float *const *layers, const float *const *coverages,
+                                const float *trusts, const float *noises, int count, int size,
+                                int method, float *restrict stack) {
+    /* Absent cameras repeat the first with no weight, so that the loops have a fixed length. */
+    const float *layer[MAX_CAMERAS], *coverage[MAX_CAMERAS];
+    float trust[MAX_CAMERAS], limit[MAX_CAMERAS], all_trust = 0;
+    for (int n = 0; n < MAX_CAMERAS; n++) {
+        int k = n < count ? n : 0;
+        layer[n] = layers[k], coverage[n] = coverages[k], limit[n] = 3.5f * noises[k];
+        all_trust += trust[n] = n < count ? trusts[k] : 0;
+    }
+    float clipping = method == SIGMA_CLIP, by_rank = method == MIDDLE;
+#pragma omp simd
+    for (int at = 0; at < size; at++) {
+        float seen = 0, sum = 0, highest = -1e30f, lowest = 1e30f, weights = 0, variance = 1e-12f;
+#pragma GCC unroll 4
+        for (int n = 0; n < MAX_CAMERAS; n++) {
+            float value = layer[n][at], weight = trust[n] * coverage[n][at], on = weight > 0;
+            float high = weight > 0 ? value : -1e30f, low = weight > 0 ? value : 1e30f;
+            seen += on, sum += on * value, weights += weight, variance += weight * coverage[n][at];
+            highest = MAX(highest, high), lowest = MIN(lowest, low);
+        }
+        /* Of four values or fewer, the mean without the highest and lowest is the median. */
+        float ranked = seen > 2, middle = (sum - ranked * (highest + lowest)) / (seen > 3 ? 2 : 1);
+        /* Spots differ a little from camera to camera, so the limit grows with the light. */
+        float slack = clipping * ranked > 0 ? 0.6f * fabsf(middle) : 1e30f, kept = 1e-12f, total = 0;
+#pragma GCC unroll 4
+        for (int n = 0; n < MAX_CAMERAS; n++) {
+            float value = layer[n][at], weight = trust[n] * coverage[n][at];
+            weight = fabsf(value - middle) <= slack + limit[n] ? weight : 0;
+            kept += weight, total += weight * value;
+        }
+        float mean = total / kept;
+        stack[at] = (by_rank * ranked > 0 ? middle : mean) * weights / sqrtf(variance * all_trust);
+    }
+    return 0;
+}
