@@ -2,7 +2,7 @@
 
 /**/simulated_camera:
   ros__parameters:
-    # which camera to simulate (one of 'wide', 'array', 'tumble', 'rolling')
+    # which camera to simulate (one of 'wide', 'array', 'tumble', 'rolling', 'colour')
     scene: "tumble"
     # of the starting attitude and the noise (0 to 2.14748e+09)
     seed: 0
@@ -85,6 +85,9 @@
     # how spots are placed: profile fit, or plain or weighted centre of gravity (one of 'psf',
     # 'cog', 'weighted_cog')
     centroid_method: "psf"
+    # how colour spots are measured: a fit of this profile, or McVittie's sums (one of 'gaussian',
+    # 'lorentzian', 'moffat', 'arithmetic')
+    colour_method: "gaussian"
     # matched-filter signal-to-noise ratio that makes a detection (3 to 100)
     threshold_snr: 5.0
     # the brightest detections that are kept (4 to 5000)

@@ -1,6 +1,7 @@
 """The nodes, through real DDS."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,8 +21,10 @@ from geometry_msgs.msg import (
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CameraInfo, Image
 
+from star_tracker import Tracker
 from star_tracker.cli import main
 from star_tracker.files.encodings import camera_fields, decode_image, stamp_ns
+from star_tracker.response import TYPICAL
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.scenes import SCENES
@@ -151,6 +154,23 @@ def test_the_array_goes_on_without_its_reference_camera(bench):
     assert solutions[-1].header.frame_id == "eye0"
     found = Rotation.from_quat(xyzw(solutions[-1].icrs_from_camera))
     assert np.degrees((pointing(40, 20).inv() * found).magnitude()) < 40 / 3600
+
+
+def test_colours_and_the_response_travel_from_camera_to_centroids(bench):
+    from camera_drivers.publishing import FramePublisher
+    from star_tracker_msgs.msg import Centroids
+    from star_tracker_ros.conversions import read_centroids
+
+    frame, _ = render(sensor="GBRG", spot_sigma_px=1.5)
+    frame = replace(frame, camera=replace(frame.camera, response=TYPICAL))
+    output, heard = FramePublisher(bench.node, "eye"), bench.listen(Centroids, "centroids")
+    bench.start_node("centroid_extractor")
+    bench.wait(lambda: output.is_heard() and bench.messages())
+    output.publish(frame)
+    bench.wait(lambda: heard)
+    live, offline = read_centroids(heard[0]), Tracker().solve(frame).centroids
+    np.testing.assert_array_equal(live.colours, offline.colours)
+    assert live.camera == frame.camera
 
 
 def test_a_bad_parameter_is_refused_with_its_name(bench):

@@ -12,7 +12,7 @@ setup(
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
     ],
-    package_data={NAME: ["profiles/*.yaml"]},
+    package_data={NAME: ["profiles/*.yaml", "large_images.xml"]},
     entry_points={
         "console_scripts": [
             f"{node} = {NAME}.{node}:main"

@@ -1,5 +1,8 @@
 """The base of every node: parameters from dataclasses, diagnostics, and a clean start and stop."""
 
+import ctypes
+import os
+import shutil
 import signal
 import sys
 import threading
@@ -7,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import Field, fields
+from pathlib import Path
 from typing import Any, TypeVar
 
 import rclpy
@@ -21,6 +25,7 @@ from rclpy.signals import SignalHandlerOptions
 from star_tracker.errors import InputError
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 T = TypeVar("T")
 
 
@@ -188,10 +193,24 @@ def _serve(node: TrackerNode) -> None:
     executor.shutdown()
 
 
+def start_ros(arguments: list[str] | None = None) -> None:
+    """Initialise rclpy, set up for large images. `spin` handles signals."""
+    chosen = {"FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"} & set(os.environ)
+    if not chosen and os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 4e8:
+        os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(
+            Path(__file__).with_name("large_images.xml")
+        )
+    # An image is copied several times on its way, and fresh memory costs more than the copy.
+    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+        tune(_M_MMAP_THRESHOLD, 2**25)
+        tune(_M_TRIM_THRESHOLD, 2**27)
+    rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+
+
 def run_node(kind: Callable[[], TrackerNode]) -> int:
     """The `main` of a node that has a process to itself."""
     try:
-        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+        start_ros()
         spin([kind()])
     except InputError as error:
         print(error, file=sys.stderr)

@@ -87,6 +87,7 @@ class FramePublisher:
                 exposure_s=float(frame.exposure_s),
                 line_delay_s=float(frame.line_delay_s),
                 timed=frame.timed,
+                colour_response=packed(camera.response.flat if camera.response else ()),
                 pointing_covariance_rad2=flat_or_zeros(frame.pointing_covariance_rad2),
             )
         )

@@ -8,8 +8,10 @@ import cv2
 import numpy as np
 
 from star_tracker.camera import Camera, pixel_grid
+from star_tracker.catalogue.stars import Catalogue
 from star_tracker.geometry import Array, rotation_matrix
 from star_tracker.identification.identifier import Identifier
+from star_tracker.response import Response, fit_response, radii2_of
 from star_tracker.results import Attitude, Centroids
 from star_tracker.settings import Settings
 
@@ -25,6 +27,7 @@ _TERMS = {
 }
 _CHI2_PER_TERM = 14.0  # what a term must gain: far more than chance gives
 _MAX_PASSES = 6
+_MIN_COLOURED_STARS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,12 @@ def calibrate(frames: Sequence[Centroids], settings: Settings) -> Calibration | 
         start[:2] = np.median(focals_px) * np.array([1, aspect - 1])
         best = _fit_supported_terms(camera, sightings, start)
         camera = replace(best.camera, focal_tolerance=0.02)
+    if best and (
+        response := _measure_response(
+            list(best.sightings.values()), Catalogue.named(settings.catalogue)
+        )
+    ):
+        best = replace(best, camera=replace(best.camera, response=response))
     return best
 
 
@@ -78,6 +87,29 @@ def residuals_px(camera: Camera, sightings: Sequence[Sighting]) -> Array:
 
 def rms_px(residuals: Array) -> float:
     return float(np.sqrt(2 * (residuals**2).mean()))
+
+
+def _measure_response(sightings: list[Sighting], catalogue: Catalogue) -> Response | None:
+    """The colour response and vignetting, if enough stars have a colour."""
+    rows = []
+    for sighting in sightings:
+        seen = sighting.centroids
+        if seen.colours is None or seen.colour_covariances is None:
+            continue
+        stars = catalogue.indices(sighting.star_ids)
+        good = (seen.colours > 0).all(axis=1) & np.isfinite(catalogue.b_v[stars])
+        values = np.column_stack([seen.colours, seen.fluxes / (seen.exposure_s or 1)])[good]
+        variances = seen.colour_covariances[good].diagonal(axis1=1, axis2=2) / values[:, :2] ** 2
+        rows.append((
+            np.log(values), np.column_stack([variances, variances.mean(axis=1) / 3]),
+            catalogue.b_v[stars[good]], catalogue.magnitudes[stars[good]],
+            radii2_of(seen.positions_px[good], seen.camera.centre_px),
+        ))  # fmt: skip
+    if sum(len(row[0]) for row in rows) < _MIN_COLOURED_STARS:
+        return None
+    logarithms, variances, b_v, magnitudes, radii2 = map(np.concatenate, zip(*rows, strict=True))
+    scaled = all(sighting.centroids.exposure_s for sighting in sightings)
+    return fit_response(logarithms, variances, b_v, magnitudes, radii2, scaled)
 
 
 def _stars(sightings: dict[int, Sighting]) -> int:

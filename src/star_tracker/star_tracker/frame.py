@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from star_tracker.camera import Camera
 from star_tracker.errors import InputError
 from star_tracker.geometry import Array
@@ -58,6 +60,11 @@ def check_pixels(pixels: Array) -> None:
     if pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
         raise InputError(f"an array of shape {pixels.shape} is neither a mono nor an RGB image")
     check_size(pixels.shape[1], pixels.shape[0])
+
+
+def channel_tile(bayer: str) -> Array:
+    """The channel (0 red, 1 green, 2 blue) of the mosaic's first 2×2 pixels."""
+    return np.array(["RGB".index(letter) for letter in bayer]).reshape(2, 2)
 
 
 def is_real_date(stamp_ns: int) -> bool:

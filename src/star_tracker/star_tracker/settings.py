@@ -35,6 +35,11 @@ class Settings:
         "how spots are placed: profile fit, or plain or weighted centre of gravity",
         choices=("psf", "cog", "weighted_cog"),
     )
+    colour_method: str = setting(
+        "gaussian",
+        "how colour spots are measured: a fit of this profile, or McVittie's sums",
+        choices=("gaussian", "lorentzian", "moffat", "arithmetic"),
+    )
     threshold_snr: float = setting(
         5.0, "matched-filter signal-to-noise ratio that makes a detection", range=(3.0, 100.0)
     )

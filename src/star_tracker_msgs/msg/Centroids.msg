@@ -18,6 +18,9 @@ float64[9] smear_covariance_rad2
 
 float64[] positions_px     # x, y for each star
 float64[] covariances_px2  # xx, xy, yx, yy for each star
-float64[] fluxes           # counts
+float64[] fluxes           # counts; green's, for a colour camera
+float64[] colours          # red/green, blue/green for each star, NaN if it has none; empty for mono
+float64[] colour_covariances  # 2x2 for each star
+float64[] colour_response  # as in a calibration file: coefficients, scatter, offset_sigma; or empty
 
 float64[9] pointing_covariance_rad2  # an error of the whole image, as a stack has; usually zero

@@ -14,6 +14,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.executors import SingleThreadedExecutor
 
+from camera_drivers.node import start_ros
 from camera_drivers.publishing import FramePublisher
 from star_tracker.array.stacker import Stacker
 from star_tracker.benchmark.harness import Plan, Table
@@ -63,7 +64,7 @@ def throughput(plan: Plan) -> Table:
     )
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ.setdefault("ROS_DOMAIN_ID", "74")
-    rclpy.init()
+    start_ros([])
     try:
         for name, load in _LOADS.items():
             table.add(

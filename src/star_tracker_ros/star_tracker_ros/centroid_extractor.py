@@ -20,7 +20,8 @@ class CentroidExtractor(Stage):
         silence = "no images: check that the camera runs, and the topic's name"
         super().__init__("centroid_extractor", silence, **options)
         settings = self.declare(
-            Settings, ("centroid_method", "threshold_snr", "max_stars", "catalogue")
+            Settings,
+            ("centroid_method", "colour_method", "threshold_snr", "max_stars", "catalogue"),
         )
         self._front = FrontEnd(settings)
         self._camera_options = self.declare(CameraOptions)

@@ -12,6 +12,7 @@ from std_msgs.msg import Header
 from camera_drivers.publishing import flat_or_zeros, packed, quaternion, time_message, vector
 from star_tracker.files.encodings import camera_fields, decode_camera, stamp_ns
 from star_tracker.geometry import Array
+from star_tracker.response import Response
 from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude, Smear
 from star_tracker_msgs import msg
 
@@ -40,6 +41,11 @@ def centroids_message(header: Header, centroids: Centroids) -> msg.Centroids:
         positions_px=packed(centroids.positions_px),
         covariances_px2=packed(centroids.covariances_px2),
         fluxes=packed(centroids.fluxes),
+        colours=packed(() if centroids.colours is None else centroids.colours),
+        colour_covariances=packed(
+            () if centroids.colours is None else centroids.colour_covariances
+        ),
+        colour_response=packed(response.flat if (response := centroids.camera.response) else ()),
         **{name: float(getattr(centroids, name)) for name in _CENTROID_FIELDS},
     )
 
@@ -57,15 +63,23 @@ def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
         smear=smear if smear.streak_count else None,
         pointing_covariance_rad2=message.pointing_covariance_rad2.reshape(3, 3),
         mirrored=message.mirrored,
-        camera=replace(camera, focal_tolerance=tolerance),
+        camera=replace(camera, focal_tolerance=tolerance, response=read_response(message)),
         positions_px=np.reshape(message.positions_px, (count, 2)),
         covariances_px2=np.reshape(message.covariances_px2, (count, 2, 2)),
         fluxes=np.array(message.fluxes),
+        colours=np.reshape(message.colours, (count, 2)) if message.colours else None,
+        colour_covariances=np.reshape(message.colour_covariances, (count, 2, 2))
+        if message.colours
+        else None,
         stamp_ns=stamp_ns(message),
         timed=message.timed,
         blinded=message.blinded,
         **{name: getattr(message, name) for name in _CENTROID_FIELDS},
     )
+
+
+def read_response(message: msg.Centroids | msg.FrameInfo) -> Response | None:
+    return Response.from_flat(tuple(message.colour_response)) if message.colour_response else None
 
 
 def solution_message(header: Header, attitude: Attitude | NoResult) -> msg.Solution:

@@ -7,9 +7,8 @@ import rclpy
 from rclpy.exceptions import NameValidationException
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.parameter import Parameter
-from rclpy.signals import SignalHandlerOptions
 
-from camera_drivers.node import TrackerNode, spin
+from camera_drivers.node import TrackerNode, spin, start_ros
 from star_tracker.errors import InputError
 from star_tracker_ros import graph
 from star_tracker_ros.monitor import Monitor
@@ -32,7 +31,7 @@ def run(
     arguments = ["--ros-args", "--params-file", config] if config else []
     try:
         try:
-            rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+            start_ros(arguments)
             nodes = [_create(spec, namespace) for spec in graph.describe(source, parameters)]
             monitor = Monitor(namespace=namespace)
         except _BAD_ARGUMENTS as error:

@@ -72,11 +72,18 @@ class FollowingSubscription:
     ) -> None:
         self.topic = node.resolve_topic_name(topic)
         self._node, self._depth, self._wanted = node, depth, wanted
-        self._subscribe = lambda qos: node.create_subscription(kind, topic, callback, qos)
+        self._subscribe = lambda qos: node.create_subscription(kind, topic, self._receive, qos)
+        self._callback, self._sequence = callback, 0
+        self.lost = 0  # messages that were published, but never came
         self._subscription: Any = None
         self._reliability: ReliabilityPolicy | None = None
         self._follow()
         node.every(0.25, self._follow)
+
+    def _receive(self, message: Any, info: dict[str, Any]) -> None:
+        last, self._sequence = self._sequence, info.get("publication_sequence_number") or 0
+        self.lost += max(self._sequence - last - 1, 0) if last else 0
+        self._callback(message)
 
     def _follow(self) -> None:
         reliability = None

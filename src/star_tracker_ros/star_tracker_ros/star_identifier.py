@@ -43,7 +43,7 @@ class StarIdentifier(Stage):
         self._annotated = self.create_publisher(Image, "annotated_image", IMAGE_QUEUE)
         self._images: deque[Image] = deque(maxlen=4)
         self._image_input = FollowingSubscription(
-            self, Image, "image_raw", lambda image: self._images.append(image), IMAGE_QUEUE,
+            self, Image, "image_raw", self._images.append, IMAGE_QUEUE,
             wanted=self._annotated.get_subscription_count,
         )  # fmt: skip
         self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)

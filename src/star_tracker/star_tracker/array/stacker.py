@@ -69,7 +69,7 @@ class Stacker:
 
         layers, ceiling, unsure = [], np.inf, []
         for camera, frame in frames.items():
-            image = flatten(frame.pixels)
+            image = flatten(frame.pixels, frame.bayer)
             if (camera and camera not in self.alignments) or not self._has_lens(camera, frame):
                 left_out[camera] = "not aligned yet"
             elif image.blinded or image.headroom <= 0:

@@ -4,7 +4,7 @@ import csv
 import hashlib
 import io
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +51,12 @@ class Catalogue:
         return _from_columns(columns | {"epoch_year": np.array([HIPPARCOS_EPOCH_YEAR])})
 
     @staticmethod
+    @lru_cache(maxsize=2)
+    def named(path: str) -> "Catalogue":
+        """The CSV at this path, read once for all stages, or Hipparcos if it is empty."""
+        return Catalogue.from_csv(path) if path else Catalogue.hipparcos()
+
+    @staticmethod
     def from_csv(path: str | Path) -> "Catalogue":
         """Read a catalogue in the CSV format of docs/catalogue.md."""
         text = read_text(path, _MAX_CSV_BYTES)
@@ -70,6 +76,13 @@ class Catalogue:
     def coordinates(self) -> Array:
         """The vectors as three rows of float32, for quick cone searches."""
         return self.vectors_icrs.T.astype(np.float32, order="C")
+
+    def indices(self, ids: Array) -> Array:
+        return self._by_id[np.searchsorted(self.ids, ids, sorter=self._by_id)]
+
+    @cached_property
+    def _by_id(self) -> Array:
+        return np.argsort(self.ids, kind="stable")
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from star_tracker.benchmark import attitude, cameras, rate, speed
+from star_tracker.benchmark import attitude, cameras, colour, rate, speed
 from star_tracker.benchmark.harness import Plan, Table
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
@@ -19,6 +19,8 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "earth": rate.earth_rate,
     "arrays": cameras.stacking,
     "calibration": cameras.calibration,
+    "colour": colour.ratios,
+    "real-colours": colour.real_colours,
     "speed": speed.per_frame,
     "graph": speed.graph,
     "cold-start": speed.cold_start,

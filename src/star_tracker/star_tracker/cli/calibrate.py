@@ -23,6 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", required=True, type=Path, metavar="YAML")
     parser.add_argument("--plot", type=Path, metavar="PNG", help="residuals (default: beside YAML)")
     shared.add_camera(parser, sequence=False)
+    parser.add_argument(
+        "--exposure",
+        type=shared.number(0, 3600),
+        default=0.0,
+        metavar="S",
+        help="for the brightness scale",
+    )
     shared.add_settings(parser)
 
 
@@ -55,6 +62,9 @@ def run(options: argparse.Namespace) -> int:
     print(f"Focal length {lens.fx:.2f}, {lens.fy:.2f} px; field of view {lens.fov_deg:.3f}°")
     print(f"Principal point {lens.cx:.2f}, {lens.cy:.2f} px")
     print("Distortion k1, k2, p1, p2, k3:", ", ".join(f"{value:.4g}" for value in lens.distortion))
+    if response := lens.response:
+        corner = np.exp(response.coefficients[11])
+        print(f"Colour response fitted; the corners get {corner:.0%} of the centre's light")
     before, after = rms_px(result.before_px), rms_px(result.after_px)
     print(f"Residuals, RMS: {before:.3f} px before, {after:.3f} px after")
     _plot(result, plot)

@@ -15,6 +15,7 @@ from star_tracker.cli.options import number
 from star_tracker.errors import InputError
 from star_tracker.files.calibration import save_camera
 from star_tracker.files.images import parse_time
+from star_tracker.frame import BAYER_PATTERNS
 from star_tracker.simulation.motion import Motion, pointing, random_attitude
 from star_tracker.simulation.render import Simulator, Truth
 from star_tracker.simulation.scenes import SCENES
@@ -38,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--pointing", type=number(-360, 360), nargs=3, metavar=("RA", "DEC", "NORTH"),
         help="of the first frame, in degrees (default: random)")  # fmt: skip
     add("--time", metavar="ISO8601", help="date of the first frame (default: none, no aberration)")
+    add("--sensor", choices=("mono", "rgb", *BAYER_PATTERNS), help="a mosaic, or three detectors")
     add("--seed", type=number(0, kind=int), default=0)
     for name, description in _FAULTS.items():
         limit = 10**7 if name == "stray_light_e" else 10**4
@@ -48,7 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     faults = {
-        name: getattr(options, name) for name in _FAULTS if getattr(options, name) is not None
+        name: getattr(options, name)
+        for name in (*_FAULTS, "sensor")
+        if getattr(options, name) is not None
     }
     scene = replace(SCENES[options.scene], **faults)
     rng = np.random.default_rng(options.seed)
@@ -68,13 +72,19 @@ def run(options: argparse.Namespace) -> int:
         )
         for index, (frame, truth) in enumerate(frames):
             name = f"frame{index:05}.png"
-            (folder / name).write_bytes(cv2.imencode(".png", frame.pixels)[1])
+            (folder / name).write_bytes(
+                cv2.imencode(
+                    ".png", frame.pixels[..., ::-1] if scene.sensor == "rgb" else frame.pixels
+                )[1]
+            )
             record = {"file": name, "time": frame.stamp_ns / 1e9} | _describe(truth, simulator)
             print(json.dumps(record), file=truths)
     print(f"Wrote {options.frames} frames, camera.yaml and truth.jsonl to {folder}")
     print(
         f"--period {scene.period_s:g} --exposure {scene.exposure_s:g} "
         f"--line-delay {scene.line_delay_s:g}"
+        + f" --bayer {scene.sensor}"
+        * (scene.sensor in BAYER_PATTERNS)
     )
     return 0
 

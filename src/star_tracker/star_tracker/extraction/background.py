@@ -1,7 +1,7 @@
 """Take away everything that is not a star: sky glow, vignetting, and row and column patterns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import cv2
@@ -28,11 +28,24 @@ class FlatImage:
     @property
     def clipped(self) -> bool:
         """Whether the ceiling is real, and not just the brightest pixel."""
-        return bool(np.count_nonzero(self.raw >= self.ceiling) > 2)
+        return bool(np.count_nonzero(self.raw == self.raw.max()) > 2)
 
 
-def flatten(pixels: Array) -> FlatImage:
+def flatten(pixels: Array, bayer: str | None = None) -> FlatImage:
+    """Each of a mosaic's four planes has a background of its own."""
     raw = to_mono(pixels)
+    if not bayer or pixels.ndim == 3:
+        return _flatten_plane(raw)
+    residual, planes = np.empty(raw.shape, np.float32), []
+    for row, column in np.ndindex(2, 2):
+        planes.append(_flatten_plane(np.ascontiguousarray(raw[row::2, column::2])))
+        residual[row::2, column::2] = planes[-1].residual
+    top = max(planes, key=lambda plane: plane.ceiling)
+    noise = math.sqrt(sum(plane.noise**2 for plane in planes) / 4)
+    return replace(top, raw=raw, residual=residual, noise=noise)
+
+
+def _flatten_plane(raw: Array) -> FlatImage:
     height, width = raw.shape
     scale = 2 if raw.size > _LARGE_FRAME_PIXELS else 1
     levels, sigmas = tile_statistics(raw, _TILE_PX * scale, row_step=2 * scale)

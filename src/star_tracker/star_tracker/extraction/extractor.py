@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from star_tracker.extraction import spots
-from star_tracker.extraction.background import flatten
+from star_tracker.extraction.background import FlatImage, flatten
+from star_tracker.extraction.colour import fit_colours
 from star_tracker.extraction.fitting import (
     FLUX,
     Optics,
@@ -18,7 +19,7 @@ from star_tracker.extraction.regions import FilteredImage
 from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear
 from star_tracker.extraction.streaks import StreakFinder, Streaks
 from star_tracker.frame import Frame
-from star_tracker.geometry import Array
+from star_tracker.geometry import Array, median
 from star_tracker.results import Centroids, Smear
 from star_tracker.settings import Settings
 
@@ -40,7 +41,7 @@ class Extractor:
         self._hot_pixels = HotPixels()
 
     def extract(self, frame: Frame) -> Centroids:
-        image = flatten(frame.pixels)
+        image = flatten(frame.pixels, frame.bayer)
         repaired_px = self._hot_pixels.repair(image)
         look = spots.probe(FilteredImage(image, 1.0), self._settings.threshold_snr)
         stars, optics, smear = self._find_stars(look, frame)
@@ -52,15 +53,11 @@ class Extractor:
                 image, stars, optics, method == "weighted_cog"
             )
 
-        fluxes = stars["value"][:, FLUX]
-        order = np.argsort(-fluxes, kind="stable")
-        usable = frame.camera.contains(positions) & np.isfinite(covariance).all(axis=(1, 2))
-        order = order[usable[order]][: self._settings.max_stars]
         centroids = Centroids(
             camera=frame.camera,
-            positions_px=positions[order],
-            covariances_px2=covariance[order] + _MODEL_ERROR_PX**2 * np.eye(2),
-            fluxes=fluxes[order],
+            positions_px=positions,
+            covariances_px2=covariance,
+            fluxes=stars["value"][:, FLUX],
             spot_width_px=optics.width_px,
             stamp_ns=frame.stamp_ns,
             exposure_s=frame.exposure_s,
@@ -70,6 +67,11 @@ class Extractor:
             smear=smear,
             pointing_covariance_rad2=frame.pointing_covariance_rad2,
         )
+        if (frame.bayer or frame.pixels.ndim == 3) and len(centroids) and not self._last_streaks:
+            # On a mosaic the first look, with its free shapes, is a poor measure of the width.
+            centroids = replace(centroids, spot_width_px=measure_optics(stars).width_px)
+            centroids = _in_colour(centroids, frame, image, self._settings.colour_method)
+        centroids = _brightest(centroids, self._settings.max_stars)
         sharp_px = np.column_stack([look.hot["x"], look.hot["y"]])
         return self._hot_pixels.sift(centroids, np.concatenate([sharp_px, repaired_px]))
 
@@ -93,3 +95,34 @@ class Extractor:
         look = spots.refocus(look, settings.threshold_snr)
         stars = spots.fit_spots(look, camera, smear, settings.threshold_snr, settings.max_stars)
         return stars, look.optics, smear
+
+
+def _in_colour(grey: Centroids, frame: Frame, image: FlatImage, method: str) -> Centroids:
+    fit = fit_colours(frame, image, grey.positions_px, grey.spot_width_px, method)
+    coloured = np.isfinite(fit.ratios[:, 0])
+    scale = median(fit.green_fluxes[coloured] / grey.fluxes[coloured]) if coloured.any() else 1.0
+    fluxes = np.where(coloured, fit.green_fluxes, grey.fluxes * scale)
+    found = replace(
+        grey, fluxes=fluxes, colours=fit.ratios, colour_covariances=fit.ratio_covariances
+    )
+    if frame.pixels.ndim == 2:  # the sum of three whole channels is unbiased as it is
+        # A spot that is saturated far and wide is better placed by the grey fit's larger window.
+        near = np.abs(fit.positions_px - grey.positions_px).max(axis=1) < grey.spot_width_px
+        near &= coloured | (fit.covariances_px2[:, 0, 0] < 4 * grey.covariances_px2[:, 0, 0])
+        found = replace(
+            found,
+            positions_px=np.where(near[:, None], fit.positions_px, grey.positions_px),
+            covariances_px2=np.where(
+                near[:, None, None], fit.covariances_px2, grey.covariances_px2
+            ),
+        )
+    # Behind a colour filter all stars are in one channel, and then it says nothing.
+    return found.only(~fit.one_channel) if np.count_nonzero(~fit.one_channel) >= 4 else found
+
+
+def _brightest(centroids: Centroids, count: int) -> Centroids:
+    covariance = centroids.covariances_px2 + _MODEL_ERROR_PX**2 * np.eye(2)
+    usable = centroids.camera.contains(centroids.positions_px)
+    usable &= np.isfinite(covariance[:, 0, 0] + covariance[:, 1, 1])
+    order = np.argsort(-centroids.fluxes, kind="stable")
+    return replace(centroids, covariances_px2=covariance).only(order[usable[order]][:count])

@@ -1,5 +1,6 @@
 """The standard ROS camera calibration YAML."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,15 @@ import yaml
 from star_tracker.camera import Camera
 from star_tracker.errors import InputError
 from star_tracker.files.text import read_yaml
+from star_tracker.response import Response
+
+FORMAT_VERSION = 1  # of what we add to the standard keys
 
 
 def load_camera(path: str | Path) -> Camera:
     document = read_yaml(path)
     try:
-        return _parse(document)
+        return replace(_parse(document), response=_parse_response(document.get("star_tracker")))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -34,6 +38,9 @@ def save_camera(camera: Camera, path: str | Path) -> None:
         "rectification_matrix": matrix(np.eye(3)),
         "projection_matrix": matrix(camera.matrix @ np.eye(3, 4)),
     }
+    if camera.response:  # other ROS tools pass over keys that they do not know
+        colour = {name: list(values) for name, values in vars(camera.response).items()}
+        document["star_tracker"] = {"format_version": FORMAT_VERSION, "colour_response": colour}
     Path(path).write_text(yaml.safe_dump(document, sort_keys=False, default_flow_style=None))
 
 
@@ -76,3 +83,16 @@ def _parse(document: dict[str, Any]) -> Camera:
         str(document.get("distortion_model") or "").strip(),
         numbers("distortion_coefficients"),
     )
+
+
+def _parse_response(ours: Any) -> Response | None:
+    if ours is None:
+        return None
+    try:
+        if ours["format_version"] != FORMAT_VERSION:
+            raise ValueError(f"its format version is not {FORMAT_VERSION}")
+        return Response(
+            **{key: tuple(map(float, row)) for key, row in ours["colour_response"].items()}
+        )
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"the star_tracker section is malformed: {error}") from None

@@ -66,5 +66,5 @@ def corrected_camera(camera: Camera, terms: Array, mirrored: bool) -> Camera:
     distortion = tuple(coefficient / focal_px for coefficient in scaled)
     return Camera(
         camera.width, camera.height, focal_px, focal_px * aspect, camera.cx, camera.cy, distortion,
-        focal_tolerance=camera.focal_tolerance,
+        focal_tolerance=camera.focal_tolerance, response=camera.response,
     )  # fmt: skip

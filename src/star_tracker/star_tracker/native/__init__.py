@@ -4,8 +4,6 @@ import ctypes
 import importlib.util
 from typing import Any
 
-import numpy as np
-
 _spec = importlib.util.find_spec("star_tracker.native._kernels")
 if _spec is None or _spec.origin is None:
     raise ImportError("star_tracker is not built: install a C compiler, then run `pip install .`")

@@ -12,10 +12,10 @@ from scipy.special import ndtr
 from star_tracker.camera import Camera
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.frame import Frame
+from star_tracker.frame import BAYER_PATTERNS, Frame, channel_tile
 from star_tracker.geometry import Array, plane_flow, to_plane
 from star_tracker.simulation.motion import Motion
-from star_tracker.simulation.scenes import Scene
+from star_tracker.simulation.scenes import Scene, channel_gains
 
 _BOUND_SNR = 6.0
 _KNOTS = 17  # exact points of each star's path; it is interpolated between them
@@ -68,15 +68,19 @@ class Simulator:
         scene, camera = self.scene, self.scene.camera
         stamp_ns = self._start_ns + round(time_s * 1e9)
         attitude = self.motion.icrs_from_camera(time_s) * self._mount
-        ids, vectors, magnitudes = self._sources(stamp_ns, attitude)
+        ids, vectors, magnitudes, b_v = self._sources(stamp_ns, attitude)
         paths = self._paths(vectors, time_s)
 
-        electrons = np.zeros((camera.height, camera.width), np.float32)
+        electrons = np.zeros(
+            (camera.height, camera.width, 3 if scene.sensor == "rgb" else 1), np.float32
+        )
+        gains = channel_gains(b_v)
         snrs, information = np.zeros(len(ids)), np.zeros((3, 3))
         flows = plane_flow(to_plane(attitude.apply(vectors, inverse=True))) * camera.fx
         for n, (path, magnitude) in enumerate(zip(paths, magnitudes, strict=True)):
             flux_e = scene.zero_magnitude_e_s * scene.exposure_s * 10 ** (-0.4 * magnitude)
             if patch := self._patch(path, flux_e):
+                patch = self._filtered(patch, gains[n])
                 electrons[patch.window] += patch.light
                 snrs[n], position_information = self._information(patch)
                 if ids[n] and snrs[n] >= _BOUND_SNR:
@@ -85,11 +89,13 @@ class Simulator:
         positions = paths[:, _KNOTS // 2]
         shown = camera.contains(positions) & (ids > 0)
         truth = Truth(time_s, attitude, ids[shown], positions[shown], snrs[shown], information)
-        pixels = self._read_out(electrons)
-        return Frame(pixels, camera, stamp_ns, scene.exposure_s, scene.line_delay_s), truth
+        planes = [self._read_out(plane) for plane in np.moveaxis(electrons, 2, 0)]
+        pixels = np.dstack(planes) if scene.sensor == "rgb" else planes[0]
+        bayer = scene.sensor if scene.sensor in BAYER_PATTERNS else None
+        return Frame(pixels, camera, stamp_ns, scene.exposure_s, scene.line_delay_s, bayer), truth
 
-    def _sources(self, stamp_ns: int, attitude: Rotation) -> tuple[Array, Array, Array]:
-        """Ids, directions and magnitudes of the stars near the field; false ones have id 0."""
+    def _sources(self, stamp_ns: int, attitude: Rotation) -> tuple[Array, ...]:
+        """Ids, directions, magnitudes and B−V of the stars near the field; false ones have id 0."""
         camera, count = self.scene.camera, self.scene.false_stars
         stars = np.arange(self._depth)
         vectors = Observer.at(stamp_ns).sees(self._catalogue, stars)
@@ -103,6 +109,7 @@ class Simulator:
             np.concatenate(
                 [self._catalogue.magnitudes[stars[near]], self._rng.uniform(2.5, 5.5, count)]
             ),
+            np.concatenate([self._catalogue.b_v[stars[near]], np.full(count, np.nan)]),
         )
 
     def _paths(self, vectors_icrs: Array, time_s: float) -> Array:
@@ -144,6 +151,18 @@ class Simulator:
             (slice(int(low[1]), int(high[1])), slice(int(low[0]), int(high[0]))),
             down @ shares[0],
             np.array([down @ slopes[0], slopes[1].T @ shares[0] * (flux_e / steps)]),
+        )
+
+    def _filtered(self, patch: _Patch, gains: Array) -> _Patch:
+        """The patch as the sensor's colour filters pass it, with a last axis for the detector."""
+        passed = np.ones(1)
+        if self.scene.sensor == "rgb":
+            passed = gains
+        elif self.scene.sensor != "mono":
+            rows, columns = np.ogrid[patch.window]
+            passed = gains[channel_tile(self.scene.sensor)[rows % 2, columns % 2], None]
+        return _Patch(
+            patch.window, patch.light[..., None] * passed, patch.slopes[..., None] * passed
         )
 
     def _information(self, patch: _Patch) -> tuple[float, Array]:
