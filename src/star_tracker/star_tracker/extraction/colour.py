@@ -77,6 +77,7 @@ def _cut(frame: Frame, image: FlatImage, centres_px: Array, reach: int) -> _Wind
         assert frame.bayer
         values, clipped = image.residual[y, x], image.raw[y, x] >= image.ceiling
         raw = image.raw[y, x]
+        values = values - np.median(values[:, is_rim], axis=1, keepdims=True)
         channels = channel_tile(frame.bayer)[y % 2, x % 2]
     else:  # three samples at each pixel, whose sky is taken from the window's rim
         raw = np.nan_to_num(frame.pixels[y, x].astype(float))
@@ -147,7 +148,7 @@ def _fit_profile(
         step = (covariance @ gradient[..., None])[..., 0]
         limit = np.array([0.7, 0.7, np.inf, np.inf, np.inf, 0.2]) * width_px
         state += np.clip(step, -limit, limit)
-        state[:, 5] = np.maximum(state[:, 5], 0.4 * width_px)
+        state[:, 5] = np.maximum(state[:, 5], 0.7 * width_px)
 
     lit = light > 0.05
     misfit = (lit * weights * errors**2).sum(axis=1) / lit.sum(axis=1).clip(1)
