@@ -135,7 +135,7 @@ def _beside_papers(table: Table, plan: Plan) -> None:
 
 
 def _stars(counts: Array) -> tuple[object, ...]:
-    return float(counts.mean()), *(percent(np.sum(counts >= n), len(counts)) for n in (2, 3, 4))
+    return float(counts.mean()), *(f"{np.mean(counts >= n):.1%}" for n in (2, 3, 4))
 
 
 def _outcome(survey: Survey) -> tuple[object, ...]:
