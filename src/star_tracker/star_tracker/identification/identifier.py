@@ -11,7 +11,7 @@ from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.geometry import Array, rotation_matrix, unit
-from star_tracker.identification import lens, triangles, voting
+from star_tracker.identification import lens, sparse, triangles, voting
 from star_tracker.identification.hypothesis import Detections, Hypothesis
 from star_tracker.identification.matching import Match, Matcher
 from star_tracker.identification.verification import (
@@ -54,12 +54,42 @@ class Identifier:
             chase = arc.rate_rad_s[0] * centroids.camera.fy * centroids.line_delay_s
             rates = [sign * arc.rate_rad_s * (1 - sign * chase) for sign in (1, -1)]
         found = list(filter(None, (self._match(centroids, each, observer) for each in rates)))
-        if not found:
-            return _explain(centroids)
-        probability, match = min(found, key=lambda pair: pair[0])
-        self._last = match.hypothesis
-        attitude = self._describe(match, probability, observer)
-        return _at_mid_exposure(attitude, centroids, earlier, rate) if rate else attitude
+        attitude: Attitude | NoResult
+        if found:
+            probability, match = min(found, key=lambda pair: pair[0])
+            self._last = match.hypothesis
+            attitude = self._describe(match, probability, observer)
+        elif sparse.applies(centroids) and len(rates) == 1:  # so few stars cannot choose a skew
+            attitude = self._last_resort(
+                Detections(centroids, centroids.camera, rates[0]), observer
+            )
+        else:
+            attitude = _explain(centroids)
+        if rate and isinstance(attitude, Attitude):
+            return _at_mid_exposure(attitude, centroids, earlier, rate)
+        return attitude
+
+    def _last_resort(self, detections: Detections, observer: Observer) -> Attitude | NoResult:
+        """Two or three stars, which geometry alone could not settle."""
+        centroids, last = detections.centroids, self._last
+        mirrored = True if centroids.mirrored else None
+        if last and last.detections.centroids.camera == centroids.camera:
+            mirrored = last.mirrored
+        try:
+            verdict = sparse.search(detections, self._catalogue, observer, mirrored)
+            if verdict and verdict.certain:
+                return sparse.attitude_of(verdict, detections, self._catalogue, observer)
+        except np.linalg.LinAlgError:  # covariances that are not covariances
+            verdict = None
+        refusal = centroids.why_too_few()
+        if not verdict:
+            return refusal
+        return replace(
+            refusal,
+            reason=f"{refusal.reason}, and they are ambiguous: the best match is false with "
+            f"probability {verdict.false_match_probability:.2g}, and the limit is "
+            f"{MAX_FALSE_MATCH_PROBABILITY:g}",
+        )
 
     def _match(
         self, centroids: Centroids, rate_rad_s: Array | None, observer: Observer
