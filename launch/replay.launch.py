@@ -1,4 +1,4 @@
-"""The tracker on recorded frames. It ends when they do."""
+"""The tracker on a bag or a folder of frames. It ends when the recording does."""
 
 from launch import LaunchDescription
 
@@ -6,5 +6,9 @@ from star_tracker_ros.launching import CAMERA_ARGUMENTS, description
 
 
 def generate_launch_description() -> LaunchDescription:
-    arguments = {"path": "folder of frames", "period_s": "time from frame to frame"}
+    arguments = {
+        "path": "a bag, or a folder of frames",
+        "topic": "the images, if the bag holds several",
+        "period_s": "time from frame to frame",
+    }
     return description("replay", arguments | CAMERA_ARGUMENTS, required="path")

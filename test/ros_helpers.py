@@ -24,6 +24,8 @@ NODES = {
     "centroid_extractor": "star_tracker_ros",
     "chord_estimator": "star_tracker_ros",
     "stellar_gyro": "star_tracker_ros",
+    "attitude_filter": "star_tracker_ros",
+    "bag_recorder": "star_tracker_ros",
     "star_identifier": "star_tracker_ros",
 }
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from star_tracker import Camera
+from star_tracker.fusion.frames import euler_covariance
 from star_tracker.geometry import from_plane, plane_flow, principal_axes, rotate, to_plane
-from star_tracker.mounting import euler_covariance
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.render import project_with_opencv
 

@@ -25,6 +25,8 @@ setup(
                 "chord_estimator",
                 "stellar_gyro",
                 "star_identifier",
+                "attitude_filter",
+                "bag_recorder",
             )
         ]
     },

@@ -2,16 +2,22 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
+from sensor_msgs.msg import Imu
 
 from camera_drivers.node import OK, TrackerNode, run_node
 from camera_drivers.publishing import FrameName, FramePublisher, header, quaternion, vector
+from star_tracker.errors import InputError
+from star_tracker.fusion.filter import GyroSample
+from star_tracker.fusion.frames import FrameSettings, from_rpy_deg
 from star_tracker.settings import check_limits, setting
 from star_tracker.simulation.array import unlike_cameras
+from star_tracker.simulation.imu import SimulatedGyro
 from star_tracker.simulation.motion import MOTIONS, named_motion, random_attitude
 from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES
@@ -27,9 +33,22 @@ class SimulationSettings:
     )
     cameras: int = setting(1, "more than 1 makes an array, on camera0/ and so on", range=(1, 4))
     period_s: float = setting(0.0, "from frame to frame; 0 for the scene's", range=(0.0, 60.0))
+    gyro_hz: float = setting(
+        0.0, "rate of a MEMS gyro on imu/data_raw; 0 for none", range=(0.0, 2000.0)
+    )
+    gyro_errors_deg_s: tuple[float, ...] = setting(
+        (0.05, 0.2, 1e-4),
+        "its noise, its bias, and the bias's drift in a second",
+        range=(0.0, 20.0),
+    )
+    blind_s: tuple[float, ...] = setting(
+        (0.0, 0.0), "the camera is blinded from the first time to the second", range=(0.0, 1e6)
+    )
 
     def __post_init__(self) -> None:
         check_limits(self)
+        if (len(self.gyro_errors_deg_s), len(self.blind_s)) != (3, 2):
+            raise InputError("gyro_errors_deg_s needs three numbers, and blind_s two")
 
 
 class SimulatedCamera(TrackerNode):
@@ -45,8 +64,23 @@ class SimulatedCamera(TrackerNode):
             )
             for n in range(count)
         ]
+        self._mount = from_rpy_deg(self.declare(FrameSettings, ("mount_rpy_deg",)).mount_rpy_deg)
+        self._imu = self.create_publisher(Imu, "imu/data_raw", 200)
+        self._gyro: Callable[[], list[GyroSample]] = list
+        if self._settings.gyro_hz:
+            self.every(1 / self._settings.gyro_hz, self._publish_gyro)
         self._truth = self.create_publisher(QuaternionStamped, "truth/attitude", 10)
         self._true_rate = self.create_publisher(Vector3Stamped, "truth/rate", 10)
+
+    def _publish_gyro(self) -> None:
+        for sample in self._gyro():
+            message = Imu(
+                header=header(sample.stamp_ns, "imu_link"),
+                angular_velocity=vector(sample.rate_rad_s),
+                angular_velocity_covariance=sample.covariance_rad2_s2.ravel(),
+            )
+            message.orientation_covariance[0] = message.linear_acceleration_covariance[0] = -1
+            self._imu.publish(message)
 
     def work(self) -> None:
         settings = self._settings
@@ -60,6 +94,11 @@ class SimulatedCamera(TrackerNode):
         simulators = [Simulator(scene, motion, settings.seed, start_ns)]
         if settings.cameras > 1:
             simulators = unlike_cameras(scene, motion, settings.cameras, settings.seed, start_ns)
+        if settings.gyro_hz:
+            gyro = SimulatedGyro(
+                motion, self._mount, settings.seed, settings.gyro_hz, *settings.gyro_errors_deg_s
+            )
+            self._gyro = lambda: gyro.samples_until(time.monotonic() - start_s, start_ns)
         self.set_state(OK, f"simulating {settings.scene}")
 
         index, last_s = 0, -scene.period_s
@@ -78,6 +117,8 @@ class SimulatedCamera(TrackerNode):
             self._true_rate.publish(Vector3Stamped(header=optical, vector=rate))
             last_s = truth.time_s
             for output, (frame, _) in zip(self._outputs, rendered, strict=True):
+                if settings.blind_s[0] <= truth.time_s < settings.blind_s[1]:
+                    frame.pixels.fill(2**scene.bits - 1)
                 output.publish(frame)
             late_s = time.monotonic() - due_s
             self.count_frame(late_s)

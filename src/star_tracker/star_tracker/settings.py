@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from star_tracker.errors import InputError
+from star_tracker.site import Site
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
@@ -65,9 +66,26 @@ class Settings:
         "velocity relative to the Earth's centre along the ICRS axes, for aberration",
         range=(-300.0, 300.0),
     )
+    site: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0),
+        "for a ground test: latitude and longitude in degrees, and height in m; zeros in space",
+        range=(-500.0, 50000.0),
+    )
+    ut1_minus_utc_s: float = setting(
+        0.0, "from the IERS; each second is 15″ of the Earth's rotation", range=(-60.0, 60.0)
+    )
+
+    def ground_site(self) -> Site | None:
+        return (
+            Site(self.site[0], self.site[1], self.site[2], self.ut1_minus_utc_s)
+            if any(self.site)
+            else None
+        )
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "observer_velocity_km_s", tuple(self.observer_velocity_km_s))
-        if len(self.observer_velocity_km_s) != 3:
-            raise InputError("observer_velocity_km_s needs three components")
+        for name in ("observer_velocity_km_s", "site"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+            if len(getattr(self, name)) != 3:
+                raise InputError(f"{name} needs three numbers")
         check_limits(self)
+        self.ground_site()

@@ -22,7 +22,13 @@ class NodeSpec:
 
 
 _PER_CAMERA = ("device", "camera_file", "subdevice")
-_ESTIMATORS = ("centroid_extractor", "chord_estimator", "stellar_gyro", "star_identifier")
+_ESTIMATORS = (
+    "centroid_extractor",
+    "chord_estimator",
+    "stellar_gyro",
+    "star_identifier",
+    "attitude_filter",
+)
 
 
 def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
@@ -42,6 +48,7 @@ def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
     if source == "replay":  # nothing is in a hurry, so give the offline numbers on any machine
         shared["hint_wait_s"] = 30.0
     stages = ("image_stacker",) * (shared.get("cameras", 1) > 1) + _ESTIMATORS
+    stages += ("bag_recorder",) * bool(shared.get("record"))
     return [*(NodeSpec("star_tracker_ros", stage, shared, images) for stage in stages), *cameras]
 
 

@@ -1,5 +1,6 @@
 """Start the graph under `ros2 launch`, one process for each node."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,21 @@ SIMULATOR_ARGUMENTS = {
     "scene": "which camera to simulate",
     "motion": "detumble, wander or steady",
     "speed_deg_s": "starting speed",
+    "blind_s": "[start, end] of an outage",
     "seed": "of the attitude and the noise",
 }
-_TEXT_ARGUMENTS = ("camera_file", "path", "image_topic", "device", "alignment_file", "dark_file")
+_COMMON_ARGUMENTS = {
+    "mount_rpy_deg": "[roll, pitch, yaw] of the optical frame on the body",
+    "body_frame": "name of the body's frame",
+    "frame_id": "name of the optical frame",
+    "reference": "icrs, or enu for a ground test",
+    "site": "[latitude, longitude, height] of a ground test, in degrees and metres",
+    "imu_topic": "sensor_msgs/Imu of the MEMS gyro",
+    "imu_rpy_deg": "[roll, pitch, yaw] of the IMU on the body",
+    "record": "a new bag to write everything to",
+    "use_sim_time": "true to follow an outside player's /clock",
+}
+_TEXT_ENDINGS = ("_file", "path", "topic", "device", "record", "_frame", "frame_id")
 
 
 def description(
@@ -38,35 +51,45 @@ def description(
 ) -> LaunchDescription:
     """`arguments` names and describes the parameters that can be set on the command line.
 
-    One that is left empty keeps its value from the configuration file.
+    One that is left empty keeps its value from the configuration file. The source `flatsat` is
+    a device if one is given and the simulator otherwise, with robot_localization added.
     """
-    config = Path(get_package_share_directory("star_tracker_ros")) / "config" / "star_tracker.yaml"
-    common = [
-        DeclareLaunchArgument(
-            "namespace", default_value="star_tracker", description="of all nodes"
-        ),
-        DeclareLaunchArgument("config", default_value=str(config), description="parameter file"),
-    ]
+    config = Path(get_package_share_directory("star_tracker_ros")) / "config"
+    arguments = arguments | _COMMON_ARGUMENTS
+    others = {"namespace": "of all the nodes", "config": "parameter file"}
+    defaults |= {"namespace": "star_tracker", "config": str(config / "star_tracker.yaml")}
+    if source == "flatsat":
+        others["ekf_config"] = "robot_localization's parameter file"
+        defaults["ekf_config"] = str(config / "ekf.yaml")
     declared = [
         DeclareLaunchArgument(
             name,
             default_value=None if name == required else defaults.get(name, ""),
             description=text,
         )
-        for name, text in arguments.items()
+        for name, text in (arguments | others).items()
     ]
-    start = OpaqueFunction(function=_nodes, args=[source, list(arguments)])
-    return LaunchDescription([*common, *declared, start])
+    return LaunchDescription(
+        [*declared, OpaqueFunction(function=_nodes, args=[source, list(arguments)])]
+    )
+
+
+def _value(name: str, text: str) -> Any:
+    if name.endswith(_TEXT_ENDINGS):
+        return text
+    value = yaml.safe_load(text)
+    with suppress(ValueError):  # YAML takes 1e-3 for a word
+        value = float(value) if isinstance(value, str) else value
+    return [float(part) for part in value] if isinstance(value, list) else value
 
 
 def _nodes(context: LaunchContext, source: str, names: list[str]) -> list[Node]:
-    given = context.launch_configurations
-    parameters: dict[str, Any] = {
-        name: given[name] if name in _TEXT_ARGUMENTS else yaml.safe_load(given[name])
-        for name in names
-        if given[name]
-    }
-    nodes = []
+    given, nodes = context.launch_configurations, []
+    parameters = {name: _value(name, given[name]) for name in names if given[name]}
+    if source == "flatsat":
+        nodes.append(_ekf_node(given, parameters))
+        source = "device" if given["device"] else "simulator"
+        parameters["gyro_hz"] = 100.0
     for spec in graph.describe(source, parameters):
         ends_the_run = spec.executable == "replay_camera"
         nodes.append(
@@ -78,9 +101,25 @@ def _nodes(context: LaunchContext, source: str, names: list[str]) -> list[Node]:
                 parameters=[given["config"], spec.parameters],
                 remappings=list(spec.remappings.items()),
                 output="screen",
-                respawn=not ends_the_run,
-                respawn_delay=0.2,
+                # A recorder started again would only refuse to overwrite its own bag.
+                respawn=not ends_the_run and spec.executable != "bag_recorder",
+                respawn_delay=0.1,
                 on_exit=[Shutdown(reason="the replay ended")] if ends_the_run else None,
             )
         )
     return nodes
+
+
+def _ekf_node(given: dict[str, str], parameters: dict[str, Any]) -> Node:
+    ours = {"odom_frame": "reference", "world_frame": "reference", "base_link_frame": "body_frame"}
+    ours["use_sim_time"] = "use_sim_time"
+    followed = {theirs: parameters[name] for theirs, name in ours.items() if name in parameters}
+    return Node(
+        package="robot_localization",
+        executable="ekf_node",
+        name="ekf_node",
+        namespace=given["namespace"],
+        parameters=[given["ekf_config"], followed],
+        output="screen",
+        respawn=True,
+    )

@@ -38,7 +38,9 @@ def ensure_built() -> None:
             raise InputError("building the ROS messages needs a C++ compiler: install g++ and make")
         print("Building the ROS messages, once (about half a minute)", file=sys.stderr)
         _repair_wheels()
-        _build()
+        _build(_SOURCE.resolve())
+        if not importlib.util.find_spec("tf2_msgs"):
+            _build_tf_message()
         _RECEIPT.write_text(digest)
     importlib.invalidate_caches()
 
@@ -57,7 +59,20 @@ def _repair_wheels() -> None:
             path.write_text(repaired)
 
 
-def _build() -> None:
+def _build_tf_message() -> None:
+    """The wheels lack the type of /tf_static, which is only a list of transforms."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("CMakeLists.txt", "package.xml"):
+            text = (_SOURCE / name).read_text().replace("star_tracker_msgs", "tf2_msgs")
+            Path(folder, name).write_text(text)
+        Path(folder, "msg").mkdir()
+        Path(folder, "msg", "TFMessage.msg").write_text(
+            "geometry_msgs/TransformStamped[] transforms"
+        )
+        _build(Path(folder))
+
+
+def _build(source: Path) -> None:
     environment = os.environ | {
         "AMENT_PREFIX_PATH": sys.prefix,
         "CMAKE_PREFIX_PATH": sys.prefix,
@@ -65,7 +80,7 @@ def _build() -> None:
     }
     with tempfile.TemporaryDirectory() as folder:
         configure = [
-            "cmake", "-S", str(_SOURCE.resolve()), "-B", folder, "-DBUILD_TESTING=OFF",
+            "cmake", "-S", str(source), "-B", folder, "-DBUILD_TESTING=OFF",
             f"-DCMAKE_INSTALL_PREFIX={sys.prefix}", f"-DPython3_EXECUTABLE={sys.executable}",
         ]  # fmt: skip
         install = ["cmake", "--build", folder, "--target", "install", "-j", str(os.cpu_count())]

@@ -72,7 +72,9 @@ class FollowingSubscription:
     ) -> None:
         self.topic = node.resolve_topic_name(topic)
         self._node, self._depth, self._wanted = node, depth, wanted
-        receive: Any = self._receive  # rclpy takes a second argument, though its types do not say so
+        receive: Any = (
+            self._receive
+        )  # rclpy takes a second argument, though its types do not say so
         self._subscribe = lambda qos: node.create_subscription(kind, topic, receive, qos)
         self._callback, self._sequence = callback, 0
         self.lost = 0  # messages that were published, but never came

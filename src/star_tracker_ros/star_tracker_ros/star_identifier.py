@@ -1,42 +1,46 @@
 """Centroids in, attitude out."""
 
+import math
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped
-from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Image
 
-from camera_drivers.node import OK, WARN, run_node
+from camera_drivers.node import ERROR, OK, WARN, run_node
 from camera_drivers.publishing import IMAGE_QUEUE, header, image_message, quaternion
 from star_tracker.annotate import annotate
 from star_tracker.files.encodings import decode_image, stamp_ns
+from star_tracker.fusion.frames import SITE_SETTINGS, Frames, FrameSettings, roll_pitch_rad
 from star_tracker.identification.identifier import Identifier
-from star_tracker.mounting import euler_covariance
 from star_tracker.results import Attitude, NoResult
-from star_tracker.settings import Settings, setting
+from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Solution
 from star_tracker_ros.conversions import angular_covariance, read_centroids, solution_message
 from star_tracker_ros.hints import Hints
+from star_tracker_ros.mount import MountPublisher
 from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, FollowingSubscription, Stage
 
-_SETTINGS = ("identification_method", "tracking", "catalogue", "observer_velocity_km_s")
+_SETTINGS = (
+    "identification_method",
+    "tracking",
+    "catalogue",
+    "observer_velocity_km_s",
+    *SITE_SETTINGS,
+)
 _DRIFT_PX = 0.5
-
-
-@dataclass(frozen=True, kw_only=True)
-class FrameSettings:
-    world_frame: str = setting("icrs", "frame_id of `pose`")
+_STEEP_PITCH_DEG = 80.0
 
 
 class StarIdentifier(Stage):
     def __init__(self, **options: Any) -> None:
         super().__init__("star_identifier", NO_CENTROIDS, **options)
-        self._identifier = Identifier(self.declare(Settings, _SETTINGS))
+        settings = self.declare(Settings, _SETTINGS)
+        self._identifier = Identifier(settings)
         self._hints = Hints(self, "rate")
-        self._frames = self.declare(FrameSettings)
+        self._frames = Frames(self.declare(FrameSettings), settings)
+        self._mount = MountPublisher(self, self._frames)
         self._attitude = self.create_publisher(QuaternionStamped, "attitude", RESULT_QUEUE)
         self._pose = self.create_publisher(PoseWithCovarianceStamped, "pose", RESULT_QUEUE)
         self._solution = self.create_publisher(Solution, "solution", RESULT_QUEUE)
@@ -55,6 +59,7 @@ class StarIdentifier(Stage):
             if isinstance(centroids, NoResult)
             else self._identifier.identify(centroids, hint)
         )
+        self._mount.announce(message.header)
         if isinstance(attitude, Attitude):
             self._publish(attitude)
         else:
@@ -69,13 +74,7 @@ class StarIdentifier(Stage):
         self._attitude.publish(
             QuaternionStamped(header=header(attitude.stamp_ns, "icrs"), quaternion=optical)
         )
-        pose = PoseWithCovarianceStamped(header=header(attitude.stamp_ns, self._frames.world_frame))
-        pose.pose.pose.orientation = optical
-        world_from_body = Rotation.from_quat(attitude.quaternion_xyzw)
-        covariance = euler_covariance(world_from_body, attitude.covariance_rad2)
-        pose.pose.covariance = angular_covariance(covariance)
-        self._pose.publish(pose)
-
+        self._publish_pose(attitude)
         self.details |= {
             "stars": len(attitude.star_ids),
             "residual_px": f"{attitude.residual_px:.2f}",
@@ -85,6 +84,18 @@ class StarIdentifier(Stage):
             self.set_state(WARN, f"calibration drifting: {off}; calibrate again")
         else:
             self.set_state(OK, "tracking" if attitude.tracked else "solved lost in space")
+
+    def _publish_pose(self, attitude: Attitude) -> None:
+        if not (found := self._frames.pose(attitude)):
+            self.complain(ERROR, "clock trouble: east-north-up needs stamps with the real date")
+            return
+        body, covariance = found
+        pose = PoseWithCovarianceStamped(header=header(attitude.stamp_ns, self._frames.world_frame))
+        pose.pose.pose.orientation = quaternion(body.as_quat(canonical=True))
+        pose.pose.covariance = angular_covariance(covariance)
+        self._pose.publish(pose)
+        if abs(math.degrees(roll_pitch_rad(body)[1])) > _STEEP_PITCH_DEG:
+            self.complain(WARN, "pitch near ±90°: Euler-angle filters are unreliable; use `imu`")
 
     def _annotate(self, centroids: Centroids, solution: Solution) -> None:
         for image in list(self._images):

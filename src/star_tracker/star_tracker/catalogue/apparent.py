@@ -12,6 +12,7 @@ from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.frame import is_real_date
 from star_tracker.geometry import Array, unit
+from star_tracker.site import Site
 
 _J2000_UNIX_S = 946_728_000
 _DAY_S = 86_400
@@ -26,9 +27,12 @@ class Observer:
 
     years_since_j2000: float
     velocity_c: Array  # relative to the solar system's barycentre; zero if the date is unknown
+    ground: tuple[Site, int] | None = None  # where and when, for refraction
 
     @classmethod
-    def at(cls, stamp_ns: int, velocity_km_s: Array | None = None) -> "Observer":
+    def at(
+        cls, stamp_ns: int, velocity_km_s: Array | None = None, site: Site | None = None
+    ) -> "Observer":
         """`velocity_km_s` is relative to the Earth's centre, along the ICRS axes."""
         velocity_c = np.zeros(3)
         if velocity_km_s is not None:
@@ -38,14 +42,19 @@ class Observer:
             velocity_c = velocity_c + _earth_velocity_c(round(days, 2))
         else:
             days = (time.time() - _J2000_UNIX_S) // _DAY_S
-        return cls(days / erfa.DJY, velocity_c)
+        return cls(
+            days / erfa.DJY,
+            velocity_c,
+            (site, stamp_ns) if site and is_real_date(stamp_ns) else None,
+        )
 
     def sees(self, catalogue: Catalogue, stars: Array) -> Array:
         """Apparent ICRS directions of the stars with these indices."""
         moved = (
             catalogue.vectors_icrs[stars] + self.years_since_j2000 * catalogue.motions_rad_yr[stars]
         )
-        return unit(moved + self.velocity_c)  # first order in v/c is good to 0.001″
+        seen = unit(moved + self.velocity_c)  # first order in v/c is good to 0.001″
+        return self.ground[0].refract(seen, self.ground[1]) if self.ground else seen
 
 
 @lru_cache(maxsize=4)

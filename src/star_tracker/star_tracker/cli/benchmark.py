@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from star_tracker.benchmark import attitude, cameras, colour, rate, speed
+from star_tracker.benchmark import attitude, cameras, colour, coverage, fusion, rate, sparse, speed
 from star_tracker.benchmark.harness import Plan, Table
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
@@ -21,6 +21,10 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "calibration": cameras.calibration,
     "colour": colour.ratios,
     "real-colours": colour.real_colours,
+    "sparse": sparse.sparse_scenes,
+    "coverage": coverage.sky_coverage,
+    "filter": fusion.own_filter,
+    "endurance": fusion.endurance,
     "speed": speed.per_frame,
     "graph": speed.graph,
     "cold-start": speed.cold_start,

@@ -13,7 +13,7 @@ from star_tracker.simulation.scenes import SCENES
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group().add_argument
     source("--scene", choices=SCENES, help="simulate this camera (the default, with tumble)")
-    source("--replay", metavar="FOLDER", help="play recorded frames, losing none")
+    source("--replay", metavar="FOLDER|BAG", help="play recorded frames, losing none")
     source("--image-topic", metavar="TOPIC", help="take images from another driver")
     source("--device", action="append", metavar="PATH", help="V4L2 camera; repeat for an array")
     add = parser.add_argument
@@ -25,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=shared.number(1, 4, int),
         help="stack this many: simulated, or on camera0/image_raw and so on",
     )
+    add("--record", metavar="BAG", help="write the inputs and outputs to a new bag")
+    add("--topic", help="the images to replay, if a bag holds several")
+    add("--use-sim-time", action="store_true", help="follow an outside player's /clock")
     add("--namespace", default="star_tracker")
     add("--config", metavar="YAML", help="ROS parameter file, like config/star_tracker.yaml")
     shared.add_camera(parser, sequence=True)
@@ -36,6 +39,11 @@ def run(options: argparse.Namespace) -> int:
     camera = asdict(shared.camera_options(options, 0, count))
     camera |= {"period_s": options.period, "profile": options.profile, "scene": options.scene}
     camera["subdevice"] = ",".join(options.subdevice or [])
+    camera |= {
+        "record": options.record,
+        "topic": options.topic,
+        "use_sim_time": options.use_sim_time,
+    }
     camera["cameras"] = None if options.replay else options.cameras
     if count > 1 and options.dark:
         raise InputError("a live array takes no dark frames: stacking clips hot pixels out")

@@ -32,8 +32,7 @@ class Identifier:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        path = settings.catalogue
-        self._catalogue = Catalogue.from_csv(path) if path else Catalogue.hipparcos()
+        self._catalogue = Catalogue.named(settings.catalogue)
         load_index(self._catalogue)
         self.reset()
 
@@ -45,7 +44,11 @@ class Identifier:
         self, centroids: Centroids, hint: Rate | NoResult | None = None
     ) -> Attitude | NoResult:
         """`hint` is the gyro's rate. It predicts the attitude and undoes rolling-shutter skew."""
-        observer = Observer.at(centroids.stamp_ns, np.array(self._settings.observer_velocity_km_s))
+        observer = Observer.at(
+            centroids.stamp_ns,
+            np.array(self._settings.observer_velocity_km_s),
+            self._settings.ground_site(),
+        )
         rate = hint if isinstance(hint, Rate) else None
         earlier, self._last_rate = self._last_rate, rate
         rates: list[Array | None] = [as_stored(rate, centroids).rate_rad_s if rate else None]

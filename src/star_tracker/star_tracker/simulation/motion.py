@@ -19,7 +19,7 @@ class Motion:
     """An attitude history, integrated on demand from a body rate given as a function of time."""
 
     def __init__(self, start: Rotation, rate_rad_s: Callable[[float], Array]) -> None:
-        self._rate_rad_s = rate_rad_s
+        self.rate_rad_s = rate_rad_s
         self._quaternions = Rotation.identity(1).as_quat()  # at each step from _START_S
         self._origin = Rotation.identity()
         self._origin = start * self.icrs_from_camera(0.0).inv()
@@ -44,7 +44,7 @@ class Motion:
     def _extend(self) -> None:
         done = len(self._quaternions) - 1
         middles_s = _START_S + (done + 0.5 + np.arange(_CHUNK_STEPS)) * _STEP_S
-        turns = Rotation.from_rotvec([self._rate_rad_s(time_s) * _STEP_S for time_s in middles_s])
+        turns = Rotation.from_rotvec([self.rate_rad_s(time_s) * _STEP_S for time_s in middles_s])
         for level in range(math.ceil(math.log2(_CHUNK_STEPS))):  # running product, by doubling
             span = 2**level
             turns = Rotation.concatenate([turns[:span], turns[:-span] * turns[span:]])

@@ -1,0 +1,127 @@
+"""Solutions and a MEMS gyro in; the body's attitude and bias-free rate out, at the gyro's rate."""
+
+import math
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import Imu
+
+from camera_drivers.node import ERROR, OK, WARN, run_node
+from camera_drivers.publishing import header, quaternion, vector
+from star_tracker.files.encodings import stamp_ns
+from star_tracker.fusion.filter import AttitudeFilter as Filter
+from star_tracker.fusion.filter import GyroSample, GyroSettings, State, sight_of
+from star_tracker.fusion.frames import SITE_SETTINGS, Frames, FrameSettings, from_rpy_deg
+from star_tracker.geometry import ARCSEC_RAD
+from star_tracker.results import Rate
+from star_tracker.settings import Settings, setting
+from star_tracker_msgs import msg
+from star_tracker_ros.conversions import read_rate, rotation, xyz
+from star_tracker_ros.stage import RESULT_QUEUE, Companion, FollowingSubscription, Stage
+
+_IMU_QUEUE = 200
+_COASTING_S = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImuSettings:
+    imu_topic: str = setting("imu/data_raw", "sensor_msgs/Imu of the MEMS gyro")
+    imu_rpy_deg: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0), "roll, pitch and yaw of the IMU's axes on the body", range=(-360.0, 360.0)
+    )
+
+
+class AttitudeFilter(Stage):
+    def __init__(self, **options: Any) -> None:
+        super().__init__("attitude_filter", "no solutions: see star_identifier", **options)
+        gyro, imu = self.declare(GyroSettings), self.declare(ImuSettings)
+        self._frames = Frames(self.declare(FrameSettings), self.declare(Settings, SITE_SETTINGS))
+        self._filter, self._lock = Filter(gyro), threading.Lock()
+        self._body_from_imu = from_rpy_deg(imu.imu_rpy_deg)
+        self._default_covariance = math.radians(gyro.gyro_noise_deg_s) ** 2 * np.eye(3)
+        self._last_imu_s: float | None = None
+        self._estimate: State | None = None
+        self._last_attitude_ns = 0
+        self._imu = self.create_publisher(Imu, "imu", _IMU_QUEUE)
+        self._rates = Companion(self, msg.Rate, "rate")
+        self._input = FollowingSubscription(self, Imu, imu.imu_topic, self._on_imu, _IMU_QUEUE)
+        self.create_subscription(msg.Solution, "solution", self.enqueue, RESULT_QUEUE)
+
+    def process(self, solution: msg.Solution) -> None:
+        frame_ns = stamp_ns(solution)
+        message = self._rates.take(frame_ns, 0.2)
+        if self._last_imu_s is None:
+            self.set_state(OK, f"idle: no IMU on {self._input.topic}")
+            return
+        rate, attitude = message and read_rate(message), None
+        if solution.solved:
+            attitude = (
+                rotation(solution.icrs_from_camera).as_matrix(),
+                solution.covariance_rad2.reshape(3, 3),
+            )
+            self._last_attitude_ns = frame_ns
+        sight = sight_of(
+            frame_ns,
+            attitude,
+            rate if isinstance(rate, Rate) else None,
+            self._frames.body_from_camera,
+        )
+        if sight:
+            with self._lock:
+                self._filter.add_sight(sight)
+        self._report(frame_ns)
+
+    def _on_imu(self, message: Imu) -> None:
+        self._last_imu_s, mount = time.monotonic(), self._body_from_imu
+        stated = message.angular_velocity_covariance.reshape(3, 3)
+        if stated[0, 0] < 0:  # REP 145: not measured
+            self.complain(ERROR, "the IMU's messages say that they hold no rate")
+            return
+        covariance = mount @ stated @ mount.T if stated.any() else self._default_covariance
+        sample = GyroSample(stamp_ns(message), mount @ xyz(message.angular_velocity), covariance)
+        with self._lock, self.surviving():
+            if state := self._filter.add_gyro(sample):
+                self._estimate = state
+                self._imu.publish(self._output(state, sample))
+            while self._filter.notices:
+                self.complain(WARN, self._filter.notices.popleft())
+
+    def _output(self, state: State, sample: GyroSample) -> Imu:
+        message = Imu(
+            header=header(state.stamp_ns, self._frames.body_frame),
+            angular_velocity=vector(sample.rate_rad_s - state.bias_rad_s),
+            angular_velocity_covariance=(
+                sample.covariance_rad2_s2 + state.covariance[3:, 3:]
+            ).ravel(),
+        )
+        message.linear_acceleration_covariance[0] = message.orientation_covariance[0] = -1
+        world_from_icrs = self._frames.world_from_icrs(state.stamp_ns)
+        if state.has_attitude and world_from_icrs is not None:
+            orientation = Rotation.from_matrix(world_from_icrs @ state.icrs_from_body)
+            message.orientation = quaternion(orientation.as_quat())
+            message.orientation_covariance = state.covariance[:3, :3].ravel()
+        return message
+
+    def _report(self, frame_ns: int) -> None:
+        state = self._estimate
+        if not state or time.monotonic() - (self._last_imu_s or 0) > 1:
+            self.set_state(ERROR, f"the IMU has stopped: check {self._input.topic}")
+            return
+        sigma_arcsec = math.sqrt(state.covariance[:3, :3].trace()) / ARCSEC_RAD
+        self.details["bias_deg_s"] = ", ".join(f"{b:.4f}" for b in np.degrees(state.bias_rad_s))
+        if not state.has_attitude:
+            self.set_state(WARN, "no attitude yet: publishing the rate alone")
+        elif frame_ns - self._last_attitude_ns > _COASTING_S * 1e9:
+            self.details["sigma_arcsec"] = f"{sigma_arcsec:.0f}"
+            self.set_state(WARN, "coasting: no star attitude")
+        else:
+            self.details["sigma_arcsec"] = f"{sigma_arcsec:.0f}"
+            self.set_state(OK, "filtering")
+
+
+def main() -> int:
+    return run_node(AttitudeFilter)
