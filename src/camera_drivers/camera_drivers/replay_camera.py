@@ -2,25 +2,35 @@
 
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
+
+from sensor_msgs.msg import Imu
 
 from camera_drivers.node import ERROR, OK, WARN, TrackerNode, run_node
 from camera_drivers.publishing import FrameName, FramePublisher
 from star_tracker.errors import InputError
+from star_tracker.files.bag import Bag, is_bag
+from star_tracker.files.bag_frames import BagCamera, ImuMessage
+from star_tracker.files.bag_topics import imu_topic
 from star_tracker.files.encodings import stamp_ns
 from star_tracker.files.sequence import CameraOptions, read_folder
+from star_tracker.frame import Frame
 from star_tracker.settings import check_limits, setting
 from star_tracker_msgs.msg import Solution
 
 _DISCOVERY_S = 4.0  # for other processes to find us: DDS announces itself every 3 s
 _LONGEST_PAUSE_S = 0.5
 _RESULT_TIMEOUT_S = 60.0
+_IMU_QUEUE = 1000
+_SHORTEST_IMU_PAUSE_S = 0.001  # nothing answers an IMU message, so a burst could overrun a queue
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReplaySettings:
-    path: str = setting("", "folder of frames")
+    path: str = setting("", "folder of frames, or bag")
+    topic: str = setting("", "the images to play, if a bag holds several")
     period_s: float = setting(0.0, "from frame to frame; 0 for the files' times", range=(0.0, 1e6))
     speed: float = setting(1.0, "the most by which real time is outrun", range=(0.01, 1e6))
 
@@ -34,12 +44,36 @@ class ReplayCamera(TrackerNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("replay_camera", **options)
         self._settings = settings = self.declare(ReplaySettings)
-        camera = self.declare(CameraOptions, ("camera_file", "bayer"))
-        self._total, self._recording = read_folder(settings.path, camera, settings.period_s)
+        camera = self.declare(CameraOptions, ("camera_file", "fov_deg", "bayer"))
+        self._recording: Iterator[tuple[str, Frame | InputError | ImuMessage]]
+        if is_bag(settings.path):
+            self._total, self._recording = self._open_bag(camera)
+        elif settings.topic:
+            raise InputError(f"{settings.path}: not a bag, so it has no topic to choose")
+        else:
+            self._total, self._recording = read_folder(settings.path, camera, settings.period_s)
+        self._last_imu_ns, self._imu_due_s = 0, 0.0
         self._frames = FramePublisher(self, self.declare(FrameName).frame_id)
         self._awaited_ns, self._answered = -1, threading.Event()
         self.counters["unreadable"] = 0
         self.create_subscription(Solution, "solution", self._on_solution, 10)
+
+    def _open_bag(
+        self, options: CameraOptions
+    ) -> tuple[int, Iterator[tuple[str, Frame | InputError | ImuMessage]]]:
+        bag = Bag(self._settings.path, self._warn)
+        camera = BagCamera(bag, self._settings.topic, options, self._settings.period_s)
+        imu = imu_topic(bag, camera.topic)
+        if imu and self._settings.period_s:
+            bag.warn(f"{imu} is not played: a period takes the frames off the IMU's clock")
+            imu = None
+        if imu:
+            self._imu = self.create_publisher(Imu, "imu/data_raw", _IMU_QUEUE)
+        return camera.total, camera.play(imu)
+
+    def _warn(self, problem: str) -> None:
+        self.complain(WARN, problem)
+        self.get_logger().warning(problem)
 
     def _on_solution(self, solution: Solution) -> None:
         if stamp_ns(solution) == self._awaited_ns:
@@ -55,6 +89,11 @@ class ReplayCamera(TrackerNode):
 
         sent_s = 0.0
         for _, frame in self._recording:
+            if self.stopping.is_set():
+                return
+            if isinstance(frame, ImuMessage):
+                self._play_imu(frame)
+                continue
             if isinstance(frame, InputError):
                 self.counters["unreadable"] += 1
                 self.complain(ERROR, str(frame))
@@ -73,6 +112,16 @@ class ReplayCamera(TrackerNode):
             self.count_frame(time.monotonic() - sent_s)
         self.stopping.wait(1.1)  # for the last results and diagnostics to be delivered
         self.finished.set()
+
+    def _play_imu(self, message: ImuMessage) -> None:
+        gap_s = min(abs(message.stamp_ns - self._last_imu_ns) / 1e9, _LONGEST_PAUSE_S)
+        self._last_imu_ns, now_s = message.stamp_ns, time.monotonic()
+        # Time spent waiting for a frame's result is made up, but only so much of it.
+        self._imu_due_s = max(
+            self._imu_due_s + gap_s / self._settings.speed, now_s - _LONGEST_PAUSE_S
+        )
+        self.stopping.wait(max(self._imu_due_s - now_s, _SHORTEST_IMU_PAUSE_S))
+        self._imu.publish(message.serialized)
 
 
 def main() -> int:

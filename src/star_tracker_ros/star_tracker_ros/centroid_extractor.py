@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import CompressedImage, Image
 
 from camera_drivers.node import ERROR, OK, WARN, run_node
 from star_tracker.errors import InputError
@@ -28,7 +28,7 @@ class CentroidExtractor(Stage):
         self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
         self._input = ImageInput(self, "image_raw", self.enqueue)
 
-    def process(self, message: Image) -> None:
+    def process(self, message: Image | CompressedImage) -> None:
         try:
             frame = self._input.frame(message, self._camera_options)
         except InputError as error:

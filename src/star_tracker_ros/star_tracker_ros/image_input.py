@@ -1,57 +1,62 @@
 """Receive frames from any camera driver."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
-from sensor_msgs.msg import CameraInfo, Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from camera_drivers.node import TrackerNode
 from camera_drivers.publishing import IMAGE_QUEUE
-from star_tracker.files.encodings import decode_camera, decode_image, stamp_ns
+from star_tracker.files.bag_frames import frame_from_messages
+from star_tracker.files.bag_topics import beside
+from star_tracker.files.bag_types import COMPRESSED_IMAGE
+from star_tracker.files.encodings import stamp_ns
 from star_tracker.files.sequence import CameraOptions
 from star_tracker.frame import Frame
 from star_tracker_msgs.msg import FrameInfo
-from star_tracker_ros.conversions import read_response
 from star_tracker_ros.stage import Companion, FollowingSubscription
 
 _INFO_WAIT_S = 0.2
 
 
 class ImageInput:
-    """An image topic, joined with the `camera_info` and `frame_info` beside it."""
+    """A raw or compressed image topic, joined with the `camera_info` and `frame_info` beside it."""
 
-    def __init__(self, node: TrackerNode, topic: str, on_image: Callable[[Image], None]) -> None:
-        def receive(image: Image) -> None:
-            node.counters["dropped"] += self._images.lost
-            self._images.lost = 0
+    def __init__(self, node: TrackerNode, topic: str, on_image: Callable[[Any], None]) -> None:
+        def receive(image: Image | CompressedImage) -> None:
+            for subscription in subscriptions:
+                node.counters["dropped"] += subscription.lost
+                subscription.lost = 0
             on_image(image)
 
-        self._images: FollowingSubscription = FollowingSubscription(
-            node, Image, topic, receive, 2 * IMAGE_QUEUE
-        )
-        self.topic = self._images.topic
-        folder = self.topic.rpartition("/")[0]
-        self._camera_info = Companion(node, CameraInfo, f"{folder}/camera_info")
-        self._frame_info = Companion(node, FrameInfo, f"{folder}/frame_info")
+        def follow(kind: type) -> FollowingSubscription:
+            return FollowingSubscription(
+                node, kind, topic, receive, 2 * IMAGE_QUEUE, lambda: self._kind is kind
+            )
+
+        self._node, self.topic = node, node.resolve_topic_name(topic)
+        self._kind: type | None = self._published_kind()
+        subscriptions = [follow(Image), follow(CompressedImage)]
+        node.every(0.5, self._follow_kind)
+        self._camera_info = Companion(node, CameraInfo, beside(self.topic, "camera_info"))
+        self._frame_info = Companion(node, FrameInfo, beside(self.topic, "frame_info"))
         self._stamps_agree = True
 
-    def frame(self, message: Image, options: CameraOptions) -> Frame:
-        image = decode_image(message)
-        if info := self._frame_info.take(stamp_ns(message), _INFO_WAIT_S):
-            image = replace(
-                image,
-                exposure_s=info.exposure_s,
-                line_delay_s=info.line_delay_s,
-                timed=info.timed,
-                pointing_covariance_rad2=info.pointing_covariance_rad2.reshape(3, 3),
-            )
+    def _published_kind(self) -> type:
+        """Until there is a publisher, the topic's name is the best guess."""
+        compressed = self.topic.endswith("/compressed")
+        for publisher in self._node.get_publishers_info_by_topic(self.topic):
+            compressed = publisher.topic_type == COMPRESSED_IMAGE
+        return CompressedImage if compressed else Image
+
+    def _follow_kind(self) -> None:
+        # DDS allows a process one type a topic, so the old subscription must lapse first.
+        if (kind := self._published_kind()) is not self._kind:
+            self._kind = None if self._kind else kind
+
+    def frame(self, message: Image | CompressedImage, options: CameraOptions) -> Frame:
+        info = self._frame_info.take(stamp_ns(message), _INFO_WAIT_S)
         # Some drivers stamp their calibration differently, or send it once.
         own = self._camera_info.take(stamp_ns(message), _INFO_WAIT_S * self._stamps_agree)
         self._stamps_agree = own is not None or self._camera_info.latest is None
-        calibration = own or self._camera_info.latest
-        camera = None
-        if calibration and not (options.camera_file or options.fov_deg):
-            camera = decode_camera(calibration)
-        if camera and info:
-            camera = replace(camera, response=read_response(info))
-        return options.frame(image, camera)
+        return frame_from_messages(message, own or self._camera_info.latest, info, options)

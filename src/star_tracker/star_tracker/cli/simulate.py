@@ -3,6 +3,8 @@
 import argparse
 import json
 import math
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,14 +15,17 @@ from tqdm import tqdm
 
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
+from star_tracker.files.bag_types import build, build_header
+from star_tracker.files.bag_writer import STORAGE_OF_SUFFIX, BagWriter
 from star_tracker.files.calibration import save_camera
 from star_tracker.files.images import parse_time
-from star_tracker.frame import BAYER_PATTERNS
+from star_tracker.frame import BAYER_PATTERNS, Frame
 from star_tracker.simulation.motion import Motion, pointing, random_attitude
 from star_tracker.simulation.render import Simulator, Truth
 from star_tracker.simulation.scenes import SCENES
 
 TRUTH_FORMAT_VERSION = 1
+_NAMESPACE = "/star_tracker"
 _FAULTS = {
     "hot_pixels": "number of hot pixels",
     "particle_hits": "particle hits a frame",
@@ -32,6 +37,8 @@ _FAULTS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--output", "-o", default="simulated", metavar="FOLDER", help="must be new or empty")
+    add("--bag", nargs="?", const="mcap", choices=STORAGE_OF_SUFFIX.values(),
+        help="write a ROS 2 bag, as an output named .mcap or .db3 also does")  # fmt: skip
     add("--scene", choices=SCENES, default="tumble")
     add("--frames", type=number(1, 10**6, int), default=10)
     add("--rate", type=number(-500, 500), nargs=3, default=(0, 0, 0), metavar=("X", "Y", "Z"),
@@ -62,14 +69,17 @@ def run(options: argparse.Namespace) -> int:
     simulator = Simulator(scene, motion, options.seed, start_ns)
 
     folder = Path(options.output)
-    folder.mkdir(parents=True, exist_ok=True)
-    if any(folder.iterdir()):
+    if folder.is_dir() and any(folder.iterdir()):
         raise InputError(f"{folder}: the folder is not empty")
+    frames = tqdm(simulator.frames(options.frames), total=options.frames, leave=False, disable=None)
+    if options.bag or folder.suffix in STORAGE_OF_SUFFIX:
+        build_header(start_ns, "")  # a date that ROS cannot stamp is refused before any writing
+        _write_bag(folder, options.bag or "mcap", frames, simulator)
+        print(f"Wrote {options.frames} frames, their calibration and their truth to {folder}")
+        return 0
+    folder.mkdir(parents=True, exist_ok=True)
     save_camera(scene.camera, folder / "camera.yaml")
     with open(folder / "truth.jsonl", "w") as truths:
-        frames = tqdm(
-            simulator.frames(options.frames), total=options.frames, leave=False, disable=None
-        )
         for index, (frame, truth) in enumerate(frames):
             name = f"frame{index:05}.png"
             (folder / name).write_bytes(
@@ -87,6 +97,31 @@ def run(options: argparse.Namespace) -> int:
         * (scene.sensor in BAYER_PATTERNS)
     )
     return 0
+
+
+def _write_bag(
+    path: Path, storage: str, frames: Iterable[tuple[Frame, Truth]], simulator: Simulator
+) -> None:
+    """A bag folder also gets the calibration and the truth as files."""
+    if path.is_dir():
+        path.rmdir()  # it is empty, and the writer makes its own
+    with ExitStack() as stack:
+        bag, truths = stack.enter_context(closing(BagWriter(path, storage))), None
+        if path.is_dir():
+            save_camera(simulator.scene.camera, path / "camera.yaml")
+            truths = stack.enter_context(open(path / "truth.jsonl", "w"))
+        for index, (frame, truth) in enumerate(frames):
+            bag.write_frame(_NAMESPACE, frame, "camera_optical_frame")
+            xyzw = zip("xyzw", truth.icrs_from_camera.as_quat(canonical=True), strict=True)
+            attitude = build(
+                "geometry_msgs/msg/QuaternionStamped",
+                header=build_header(frame.stamp_ns, "icrs"),
+                quaternion=build("geometry_msgs/msg/Quaternion", **dict(xyzw)),
+            )
+            bag.write_message(f"{_NAMESPACE}/truth/attitude", frame.stamp_ns, attitude)
+            if truths:
+                record = {"file": f"{_NAMESPACE}/image_raw#{index}", "time": frame.stamp_ns / 1e9}
+                print(json.dumps(record | _describe(truth, simulator)), file=truths)
 
 
 def _describe(truth: Truth, simulator: Simulator) -> dict[str, object]:

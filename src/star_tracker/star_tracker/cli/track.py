@@ -14,7 +14,9 @@ from star_tracker.cli import options as shared
 from star_tracker.cli.output import Printer, make_record
 from star_tracker.cli.track_files import CsvFile, Plot
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import Recording, read_folder
+from star_tracker.files.bag import Bag, is_bag
+from star_tracker.files.bag_frames import BagCamera
+from star_tracker.files.sequence import CameraOptions, Recording, read_folder
 from star_tracker.settings import Settings
 from star_tracker.tracker import Tracker
 
@@ -24,9 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "sources",
         nargs="+",
-        metavar="FOLDER",
-        help="frames, in natural name order; a folder for each camera",
+        metavar="FOLDER|BAG",
+        help="frames, in natural name order; a folder for each camera; or a ROS 2 bag",
     )
+    add("--topic", action="append", default=[],
+        help="the images to take, if a bag holds several; repeat for an array")  # fmt: skip
     add("--json", action="store_true", help="print one JSON object a line")
     add("--csv", nargs="?", const="track.csv", type=Path, metavar="FILE", help="write a table")
     add("--plot", nargs="?", const="track.png", type=Path, metavar="FILE",
@@ -36,12 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    settings, count = Settings(**shared.chosen_settings(options)), len(options.sources)
+    settings = Settings(**shared.chosen_settings(options))
+    count = max(len(options.sources), len(options.topic))
     cameras = [shared.camera_options(options, index, count) for index in range(count)]
-    recordings = [
-        read_folder(source, camera, options.period)
-        for source, camera in zip(options.sources, cameras, strict=True)
-    ]
+    recordings = _open(options, cameras)
     total, frames = max(total for total, _ in recordings), recordings[0][1]
     if count > 1:
         frames = _stacked([frames for _, frames in recordings], settings, cameras[0].calibration)
@@ -64,6 +66,28 @@ def run(options: argparse.Namespace) -> int:
             for file in files:
                 file.add(record)
     return printer.finish()
+
+
+def _open(options: argparse.Namespace, cameras: list[CameraOptions]) -> list[tuple[int, Recording]]:
+    """Each camera's number of frames, and the frames."""
+    bags = [source for source in options.sources if is_bag(source)]
+    if not bags:
+        if options.topic:
+            raise InputError(f"{options.sources[0]}: not a bag, so it has no topic to choose")
+        return [
+            read_folder(source, camera, options.period)
+            for source, camera in zip(options.sources, cameras, strict=True)
+        ]
+    if len(options.sources) > 1:
+        raise InputError(f"{bags[0]}: give one bag alone, with a --topic for each camera")
+    bag = Bag(bags[0], lambda problem: tqdm.write(f"star-tracker: {problem}", sys.stderr))
+    found = [
+        BagCamera(bag, topic, camera, options.period)
+        for topic, camera in zip(options.topic or [""], cameras, strict=True)
+    ]
+    if len({camera.topic for camera in found}) < len(found):
+        raise InputError(f"{bag.path}: the same --topic is given twice")
+    return [(camera.total, camera.frames()) for camera in found]
 
 
 def _stacked(
