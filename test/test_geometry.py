@@ -7,7 +7,15 @@ from scipy.spatial.transform import Rotation
 
 from star_tracker import Camera
 from star_tracker.fusion.frames import euler_covariance
-from star_tracker.geometry import from_plane, plane_flow, principal_axes, rotate, to_plane
+from star_tracker.geometry import (
+    from_plane,
+    plane_flow,
+    principal_axes,
+    rotate,
+    rotation_vector,
+    to_plane,
+    to_quaternion,
+)
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.render import project_with_opencv
 
@@ -25,6 +33,15 @@ def test_rotate_agrees_with_scipy(vector, turn):
     np.testing.assert_allclose(
         rotate(vector, turn), Rotation.from_rotvec(turn).apply(vector), atol=1e-12
     )
+
+
+@given(vectors, st.sampled_from([1e-9, 1, np.pi - 1e-9]))
+def test_quaternions_and_rotation_vectors_agree_with_scipy(axis, angle):
+    turn = Rotation.from_rotvec(angle * (axis + 2) / np.linalg.norm(axis + 2) * (1, -1, 1))
+    np.testing.assert_allclose(
+        to_quaternion(turn.as_matrix()), turn.as_quat(canonical=True), atol=1e-14
+    )
+    np.testing.assert_allclose(rotation_vector(turn.as_matrix()), turn.as_rotvec(), atol=1e-14)
 
 
 @given(points, vectors)

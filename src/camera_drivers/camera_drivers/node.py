@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
-from rclpy.clock import Clock, ClockType
+from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.exceptions import ParameterException
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
@@ -43,6 +43,7 @@ class TrackerNode(Node):
         self._problems: dict[str, bytes] = {}  # since the last diagnostic, so that none is missed
         self._latencies_s: list[float] = []
         self._last_report_s, self._last_counters = time.monotonic(), dict(self.counters)
+        self._chores: list[list[Any]] = []  # when each is due, its period, and what to call
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self.every(1.0, self._publish_diagnostics)
 
@@ -50,8 +51,31 @@ class TrackerNode(Node):
         """Runs until `stopping` is set."""
 
     def every(self, period_s: float, callback: Callable[[], None]) -> None:
-        """A timer that goes on while simulated time is paused."""
-        self.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        """Like a timer, but it goes on while simulated time is paused."""
+        self._chores.append([time.monotonic() + period_s, period_s, callback])
+
+    def serve(self) -> None:
+        """Run callbacks and chores until `stopping` is set."""
+        executor = SingleThreadedExecutor()
+        executor.add_node(self)
+        while not self.stopping.is_set():
+            chore = min(self._chores, key=lambda chore: chore[0])
+            due_s, period_s, callback = chore
+            if (left_s := due_s - time.monotonic()) > 0:
+                executor.spin_once(timeout_sec=min(left_s, 0.25))
+            else:
+                chore[0] = max(due_s + period_s, time.monotonic() + period_s / 10)
+                callback()
+        executor.shutdown()
+
+    # rclpy walks over every timer and event handler at each message, so we make neither.
+    def create_publisher(self, *arguments: Any, **options: Any) -> Any:
+        options["event_callbacks"] = PublisherEventCallbacks(use_default_callbacks=False)
+        return super().create_publisher(*arguments, **options)
+
+    def create_subscription(self, *arguments: Any, **options: Any) -> Any:
+        options["event_callbacks"] = SubscriptionEventCallbacks(use_default_callbacks=False)
+        return super().create_subscription(*arguments, **options)
 
     def declare(
         self, kind: type[T], names: Sequence[str] = (), changeable: Sequence[str] = ()
@@ -157,16 +181,16 @@ def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
     failures: list[Exception] = []
     sys.setswitchinterval(2e-4)  # or a worker waits 5 ms for the interpreter after each NumPy call
 
-    def guarded(job: Callable[..., None], *arguments: Any) -> None:
+    def guarded(job: Callable[[], None]) -> None:
         try:
-            job(*arguments)
+            job()
         except Exception as error:  # end the process, so that launch restarts it
             failures.append(error)
 
     threads = [
-        threading.Thread(target=guarded, args=job)
+        threading.Thread(target=guarded, args=[job])
         for node in nodes
-        for job in ((_serve, node), (node.work,))
+        for job in (node.serve, node.work)
     ]
     end_s = time.monotonic() + (duration_s or float("inf"))
     for thread in threads:
@@ -183,14 +207,6 @@ def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
         node.destroy_node()
     if failures:
         raise failures[0]
-
-
-def _serve(node: TrackerNode) -> None:
-    executor = SingleThreadedExecutor()
-    executor.add_node(node)
-    while not node.stopping.is_set():
-        executor.spin_once(timeout_sec=0.1)
-    executor.shutdown()
 
 
 def start_ros(arguments: list[str] | None = None) -> None:

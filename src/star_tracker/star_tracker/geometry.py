@@ -6,7 +6,6 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 Array = NDArray[Any]
 
@@ -36,8 +35,31 @@ def rotate(vectors: Array, rotation_vectors_rad: Array) -> Array:
     return vectors + np.sinc(angle / np.pi) * across + np.sinc(angle / np.pi / 2) ** 2 / 2 * inward
 
 
+def to_quaternion(matrix: Array) -> Array:
+    """x, y, z, w with w ≥ 0. SciPy does this too, but takes a third of a second to import."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = matrix.tolist()
+    products = np.array(  # four times the quaternion's outer product with itself
+        [
+            [1 + xx - yy - zz, xy + yx, xz + zx, zy - yz],
+            [xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx],
+            [xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy],
+            [zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz],
+        ]
+    )
+    row = products[products.diagonal().argmax()]
+    return row / math.copysign(math.sqrt(row @ row), row[3])
+
+
 def rotation_vector(matrix: Array) -> Array:
-    return Rotation.from_matrix(matrix).as_rotvec()
+    *axis, w = to_quaternion(matrix).tolist()
+    sine = max(math.hypot(*axis), 1e-300)
+    return np.array(axis) * (2 * math.atan2(sine, w) / sine)
+
+
+def kd_tree(points: Array) -> Any:
+    from scipy.spatial import cKDTree  # slow to import, and a single frame never needs it
+
+    return cKDTree(points)
 
 
 def right_jacobian(rotation_vector_rad: Array) -> Array:

@@ -6,14 +6,14 @@ The partners are catalogue stars for identification, and the last frame's stars 
 import math
 
 import numpy as np
-from scipy.special import gammaln
 
 from star_tracker import native
 from star_tracker.geometry import Array
 
 _GATE_CHI2 = 16.0
 _CHANCE_PER_GATE = 0.15  # a gate admits only partners so bright that this few fall in by chance
-_TESTED_POINTS = 80
+_TESTED_POINTS = 50
+_LOG_FACTORIALS = np.array([math.lgamma(n + 1) for n in range(_TESTED_POINTS + 2)])
 _CROWD = 3  # neighbours from which the local density of points is taken
 
 
@@ -70,7 +70,9 @@ def log_odds_of_pairs(
 
     counts, hits = np.arange(1, len(points) + 1), np.cumsum(gains > 0)
     # The share of points that have a partner is unknown, so average over it.
-    which_are_paired = gammaln(hits + 1) + gammaln(counts - hits + 1) - gammaln(counts + 2)
+    which_are_paired = (
+        _LOG_FACTORIALS[hits] + _LOG_FACTORIALS[counts - hits] - _LOG_FACTORIALS[counts + 1]
+    )
     odds = np.cumsum(gains) + which_are_paired
     return float((odds[1:] - np.log(counts[1:] * (counts[1:] - 1))).max())
 

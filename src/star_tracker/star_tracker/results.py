@@ -6,10 +6,9 @@ from enum import Enum
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from star_tracker.camera import Camera
-from star_tracker.geometry import Array, east_and_north, to_ra_dec
+from star_tracker.geometry import Array, east_and_north, to_quaternion, to_ra_dec
 
 
 class Cause(Enum):
@@ -128,7 +127,7 @@ class Attitude:
 
     @cached_property
     def quaternion_xyzw(self) -> Array:
-        return Rotation.from_matrix(self.icrs_from_camera).as_quat(canonical=True)
+        return to_quaternion(self.icrs_from_camera)
 
     @property
     def fov_deg(self) -> float:

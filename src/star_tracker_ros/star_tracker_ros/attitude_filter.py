@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Imu
 
 from camera_drivers.node import ERROR, OK, WARN, run_node
@@ -16,7 +15,7 @@ from star_tracker.files.encodings import stamp_ns
 from star_tracker.fusion.filter import AttitudeFilter as Filter
 from star_tracker.fusion.filter import GyroSample, GyroSettings, State, sight_of
 from star_tracker.fusion.frames import SITE_SETTINGS, Frames, FrameSettings, from_rpy_deg
-from star_tracker.geometry import ARCSEC_RAD
+from star_tracker.geometry import ARCSEC_RAD, to_quaternion
 from star_tracker.results import Rate
 from star_tracker.settings import Settings, setting
 from star_tracker_msgs import msg
@@ -47,16 +46,21 @@ class AttitudeFilter(Stage):
         self._estimate: State | None = None
         self._last_attitude_ns = 0
         self._imu = self.create_publisher(Imu, "imu", _IMU_QUEUE)
-        self._rates = Companion(self, msg.Rate, "rate")
+        self._rates = Companion(self, msg.Rate, "rate", wanted=lambda: self._last_imu_s)
         self._input = FollowingSubscription(self, Imu, imu.imu_topic, self._on_imu, _IMU_QUEUE)
-        self.create_subscription(msg.Solution, "solution", self.enqueue, RESULT_QUEUE)
+        FollowingSubscription(
+            self, msg.Solution, "solution", self.enqueue, RESULT_QUEUE, lambda: self._last_imu_s
+        )
+        self.set_state(*self.silence())
+
+    def silence(self) -> tuple[bytes, str]:
+        return (
+            super().silence() if self._last_imu_s else (OK, f"idle: no IMU on {self._input.topic}")
+        )
 
     def process(self, solution: msg.Solution) -> None:
         frame_ns = stamp_ns(solution)
         message = self._rates.take(frame_ns, 0.2)
-        if self._last_imu_s is None:
-            self.set_state(OK, f"idle: no IMU on {self._input.topic}")
-            return
         rate, attitude = message and read_rate(message), None
         if solution.solved:
             attitude = (
@@ -101,8 +105,7 @@ class AttitudeFilter(Stage):
         message.linear_acceleration_covariance[0] = message.orientation_covariance[0] = -1
         world_from_icrs = self._frames.world_from_icrs(state.stamp_ns)
         if state.has_attitude and world_from_icrs is not None:
-            orientation = Rotation.from_matrix(world_from_icrs @ state.icrs_from_body)
-            message.orientation = quaternion(orientation.as_quat())
+            message.orientation = quaternion(to_quaternion(world_from_icrs @ state.icrs_from_body))
             message.orientation_covariance = state.covariance[:3, :3].ravel()
         return message
 

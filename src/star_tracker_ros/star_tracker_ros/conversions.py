@@ -11,7 +11,7 @@ from std_msgs.msg import Header
 
 from camera_drivers.publishing import flat_or_zeros, packed, quaternion, time_message, vector
 from star_tracker.files.encodings import camera_fields, decode_camera, stamp_ns
-from star_tracker.geometry import Array
+from star_tracker.geometry import Array, to_quaternion
 from star_tracker.response import Response
 from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude, Smear
 from star_tracker_msgs import msg
@@ -136,9 +136,7 @@ def relative_message(header: Header, attitude: RelativeAttitude) -> msg.Relative
     return msg.RelativeAttitude(
         header=header,
         reference_stamp=time_message(attitude.reference_stamp_ns),
-        reference_from_camera=quaternion(
-            Rotation.from_matrix(attitude.reference_from_camera).as_quat()
-        ),
+        reference_from_camera=quaternion(to_quaternion(attitude.reference_from_camera)),
         covariance_rad2=attitude.covariance_rad2.ravel(),
     )
 

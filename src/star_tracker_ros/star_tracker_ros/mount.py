@@ -4,12 +4,12 @@ import importlib.util
 
 from geometry_msgs.msg import TransformStamped
 from rclpy.qos import DurabilityPolicy, QoSProfile
-from scipy.spatial.transform import Rotation
 from std_msgs.msg import Header
 
 from camera_drivers.node import WARN, TrackerNode
 from camera_drivers.publishing import quaternion
 from star_tracker.fusion.frames import Frames
+from star_tracker.geometry import to_quaternion
 
 
 class MountPublisher:
@@ -32,7 +32,5 @@ class MountPublisher:
             return
         body = Header(stamp=optical.stamp, frame_id=self._frames.body_frame)
         mount = TransformStamped(header=body, child_frame_id=optical.frame_id)
-        mount.transform.rotation = quaternion(
-            Rotation.from_matrix(self._frames.body_from_camera).as_quat()
-        )
+        mount.transform.rotation = quaternion(to_quaternion(self._frames.body_from_camera))
         self._publisher.publish(self._kind(transforms=[mount]))

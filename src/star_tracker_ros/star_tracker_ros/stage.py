@@ -31,6 +31,9 @@ class Stage(TrackerNode):
     def process(self, message: Any) -> None:
         raise NotImplementedError
 
+    def silence(self) -> tuple[bytes, str]:
+        return ERROR, self._silence
+
     def enqueue(self, message: Any) -> None:
         with self._arrival:
             now_s = time.monotonic()
@@ -46,7 +49,7 @@ class Stage(TrackerNode):
             with self._arrival:
                 if not self._arrival.wait_for(lambda: self._inbox, timeout=0.1):
                     if time.monotonic() - self._last_arrival_s > max(_SILENCE_S, 2 * self._gap_s):
-                        self.set_state(ERROR, self._silence)
+                        self.set_state(*self.silence())
                     continue
                 arrival_s, message = self._inbox.popleft()
             with self.surviving():
@@ -72,16 +75,13 @@ class FollowingSubscription:
     ) -> None:
         self.topic = node.resolve_topic_name(topic)
         self._node, self._depth, self._wanted = node, depth, wanted
-        receive: Any = (
-            self._receive
-        )  # rclpy takes a second argument, though its types do not say so
-        self._subscribe = lambda qos: node.create_subscription(kind, topic, receive, qos)
+        self._subscribe = lambda qos: node.create_subscription(kind, topic, self._receive, qos)
         self._callback, self._sequence = callback, 0
         self.lost = 0  # messages that were published, but never came
         self._subscription: Any = None
         self._reliability: ReliabilityPolicy | None = None
         self._follow()
-        node.every(0.25, self._follow)
+        node.every(0.3, self._follow)
 
     def _receive(self, message: Any, info: dict[str, Any]) -> None:
         last, self._sequence = self._sequence, info.get("publication_sequence_number") or 0
@@ -108,13 +108,17 @@ class FollowingSubscription:
 class Companion:
     """A topic that has one message for each frame, to be looked up by the frame's stamp."""
 
-    def __init__(self, node: TrackerNode, kind: type, topic: str) -> None:
+    def __init__(
+        self, node: TrackerNode, kind: type, topic: str, wanted: Callable[[], object] = lambda: True
+    ) -> None:
         self._node = node
         self._messages: deque[Any] = deque(maxlen=RESULT_QUEUE)
         self._arrival = threading.Condition()
         self._silent = False  # it missed its deadline, and has said nothing since
         self.latest: Any = None
-        self._topic = FollowingSubscription(node, kind, topic, self._receive, RESULT_QUEUE).topic
+        self._topic = FollowingSubscription(
+            node, kind, topic, self._receive, RESULT_QUEUE, wanted
+        ).topic
 
     def _receive(self, message: Any) -> None:
         with self._arrival:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from star_tracker.errors import InputError
 from star_tracker.files.text import read_yaml
-from star_tracker.geometry import Array, rotation_matrix, rotation_vector
+from star_tracker.geometry import Array, rotation_matrix, rotation_vector, to_quaternion
 
 FORMAT_VERSION = 1
 _MOVED_CHI2 = 100.0
@@ -43,9 +43,7 @@ class Alignment:
 def save_alignments(alignments: dict[int, Alignment], path: str | Path) -> None:
     cameras = {
         camera: {
-            "reference_from_camera_xyzw": Rotation.from_matrix(each.reference_from_camera)
-            .as_quat()
-            .tolist(),
+            "reference_from_camera_xyzw": to_quaternion(each.reference_from_camera).tolist(),
             "covariance_rad2": each.covariance_rad2.ravel().tolist(),
             "gain": float(each.gain),
             "frames": each.count,

@@ -1,19 +1,28 @@
 """Time and memory."""
 
 import importlib.util
+import json
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
 
 import cv2
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from star_tracker.benchmark.attitude import still_frames
-from star_tracker.benchmark.harness import Plan, Table
+from star_tracker.benchmark.harness import Plan, Score, Table, percent
+from star_tracker.benchmark.rate import AXIS, Flight, simulator, steady
+from star_tracker.camera import Camera
 from star_tracker.files.calibration import save_camera
-from star_tracker.simulation.scenes import SCENES
+from star_tracker.geometry import Array
+from star_tracker.simulation.motion import Motion, pointing
+from star_tracker.simulation.render import Simulator
+from star_tracker.simulation.scenes import SCENES, pinhole
 from star_tracker.tracker import Tracker
 
 # VmHWM, unlike ru_maxrss, does not inherit the parent's size.
@@ -26,39 +35,137 @@ _MEASURED_COMMAND = (
 def per_frame(plan: Plan) -> Table:
     table = Table(
         "Time a frame",
-        "From pixels in memory to an attitude, lost in space, over 200 frames, in ms.",
-        ("Scene", "Median", "99th percentile"),
+        "From pixels in memory to an attitude, lost in space with a known camera: the median and "
+        "99th percentile in ms over 150 frames. The peer is tetra3rs 0.14.0 at its defaults, in "
+        "the same run on the same frames, and then with its fast extractor.",
+        (
+            "Scene",
+            "Ours",
+            "99th",
+            "Peer",
+            "Ours / peer",
+            "Peer, fast",
+            "Ours / fast",
+            "Peer solved",
+            "Peer × bound",
+        ),
     )
     tracker = Tracker()
-    for name, scene in SCENES.items():
-        times_ms = []
-        for frame, _ in still_frames(plan, name, scene, 200):
-            times_ms.append(tracker.solve(frame).timing_ms["total"])
-        table.add(name, *np.percentile(times_ms, [50, 99]))
+    for name in ("wide", "array", "tumble", "rolling"):
+        peer, score, rows = _peer(SCENES[name].camera), Score(), []
+        for frame, truth in still_frames(plan, name, SCENES[name], 150):
+            row = [tracker.solve(frame).timing_ms["total"]]
+            for fast in (False, True):
+                start_s = time.perf_counter()
+                found = peer(frame.pixels, fast) if peer else None
+                row.append(1000 * (time.perf_counter() - start_s) if peer else np.nan)
+                if found is not None and not fast:
+                    error = (truth.icrs_from_camera.inv() * found).as_rotvec()
+                    score.add(error, np.eye(3), truth.information_rad2)
+            rows.append(row)
+        ours, theirs, fast_ms = np.median(rows, axis=0)
+        solved = percent(len(score.errors), len(rows) * bool(peer))
+        slowest = np.percentile(np.array(rows)[:, 0], 99)
+        table.add(
+            name,
+            ours,
+            slowest,
+            theirs,
+            ours / theirs,
+            fast_ms,
+            ours / fast_ms,
+            solved,
+            score.cells()[1],
+        )
     return table
 
 
-def run_command(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak megabytes of `star-tracker ARGUMENTS` in a new process."""
+def _peer(camera: Camera) -> Callable[[Array, bool], Rotation | None] | None:
+    if not importlib.util.find_spec("tetra3rs"):
+        return None
+    peer = importlib.import_module("tetra3rs")
+    database = peer.SolverDatabase.generate_from_gaia(max_fov_deg=1.05 * camera.fov_deg)
+    # Its attitude is of the image centre.
+    centre_from_axis = Rotation.from_rotvec(
+        np.cross(camera.unproject(camera.centre_px)[0], (0, 0, 1))
+    )
+
+    def solve(pixels: Array, fast: bool) -> Rotation | None:
+        stars = (peer.extract_centroids_fast if fast else peer.extract_centroids)(pixels).centroids
+        found = database.solve_from_centroids(
+            stars, fov_estimate_deg=camera.fov_deg, image_shape=pixels.shape
+        )
+        return (
+            Rotation.from_matrix(found.rotation_matrix_icrs_to_camera).inv() * centre_from_axis
+            if found
+            else None
+        )
+
+    return solve
+
+
+def hard_frames(plan: Plan) -> Table:
+    table = Table(
+        "Time for harder frames",
+        "With a known camera, in ms over 60 frames.",
+        ("Case", "Median", "Slowest"),
+    )
+    tracker, hopeless = Tracker(), {"no stars": 0, "30 false stars alone": 30}
+    for name, (what, count) in product(("array", "tumble", "rolling"), hopeless.items()):
+        scene = replace(SCENES[name], faintest_magnitude=-5, false_stars=count)
+        times_ms = [
+            tracker.solve(frame).timing_ms["total"]
+            for frame, _ in still_frames(plan, name, scene, 60)
+        ]
+        table.add(f"Giving up: `{name}`, {what}", np.median(times_ms), max(times_ms))
+    flight = Flight()
+    for rng in plan.trials("tumbling", 12):
+        camera = simulator(SCENES["tumble"], steady(5 * AXIS), rng)
+        flight.fly(camera.motion, camera.frames(6))
+    table.add(
+        "Rate and attitude: `tumble` at 5°/s", np.median(flight.times_ms), max(flight.times_ms)
+    )
+    return table
+
+
+def _solve_in_new_process(image: str, camera: str) -> tuple[float, float, float]:
     start_s = time.perf_counter()
-    command = [sys.executable, "-c", _MEASURED_COMMAND, *map(str, arguments)]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return time.perf_counter() - start_s, int(output.split()[-1]) / 1000
+    command = [
+        sys.executable,
+        "-c",
+        _MEASURED_COMMAND,
+        "solve",
+        image,
+        "--camera",
+        camera,
+        "--json",
+    ]
+    record, peak_kb = subprocess.check_output(command, text=True).splitlines()
+    return (
+        time.perf_counter() - start_s,
+        json.loads(record)["timing_ms"]["total"],
+        int(peak_kb) / 1000,
+    )
 
 
 def cold_start(plan: Plan) -> Table:
     table = Table(
         "A cold process",
-        "`star-tracker solve` on one frame with a calibration and a cached index; median of 5.",
-        ("Scene", "Seconds", "Peak MB"),
+        "`star-tracker solve` on one frame with a calibration and a cached index; median of 5. "
+        "The last frames are `rolling` with more pixels, as `.npy` files.",
+        ("Frame", "Whole process, s", "Solving, ms", "Peak MB"),
     )
-    for name in ("tumble", "rolling"):
-        frame, _ = next(still_frames(plan, name, SCENES[name], 1))
+    cases = {f"`{name}`, PNG": (SCENES[name], "png") for name in ("tumble", "rolling")}
+    for width in (2592, 5184) if plan.quick else (2592, 5184, 8192):
+        scene = replace(SCENES["rolling"], camera=pinhole(width, width * 3 // 4, 2.806 * width))
+        cases[f"{0.75e-6 * width**2:.0f} MP"] = scene, "npy"
+    for name, (scene, suffix) in cases.items():
+        frame, _ = Simulator(scene, Motion.steady(pointing(40, 20)), plan.seed).render(0)
         with tempfile.TemporaryDirectory() as folder:
-            image, camera = Path(folder) / "frame.png", Path(folder) / "camera.yaml"
-            cv2.imwrite(str(image), frame.pixels)
+            image, camera = f"{folder}/frame.{suffix}", f"{folder}/camera.yaml"
+            (np.save if suffix == "npy" else cv2.imwrite)(image, frame.pixels)
             save_camera(frame.camera, camera)
-            runs = [run_command("solve", image, "--camera", camera) for _ in range(5)]
+            runs = [_solve_in_new_process(image, camera) for _ in range(5)]
         table.add(name, *np.median(runs, axis=0))
     return table
 

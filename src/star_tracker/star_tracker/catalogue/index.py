@@ -13,10 +13,9 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array
+from star_tracker.geometry import Array, kd_tree
 
 FORMAT_VERSION = 1
 SHAPE_BINS = 256
@@ -101,7 +100,7 @@ def _nearest_brighter(vectors: Array, first: int, last: int, count: int) -> Arra
         end = min(2 * first, last)
         # At least half of this tree is brighter than any star asked about.
         asked = list(range(1, 2 * count + 17))
-        found = cKDTree(vectors[:end]).query(vectors[first:end], k=asked)[1]
+        found = kd_tree(vectors[:end]).query(vectors[first:end], k=asked)[1]
         fainter = found >= np.arange(first, end)[:, None]
         order = np.argsort(fainter, axis=1, kind="stable")[:, :count]
         parts.append(np.take_along_axis(np.where(fainter, -1, found), order, axis=1))

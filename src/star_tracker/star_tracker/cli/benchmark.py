@@ -4,7 +4,17 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from star_tracker.benchmark import attitude, cameras, colour, coverage, fusion, rate, sparse, speed
+from star_tracker.benchmark import (
+    attitude,
+    cameras,
+    colour,
+    coverage,
+    fusion,
+    plots,
+    rate,
+    sparse,
+    speed,
+)
 from star_tracker.benchmark.harness import Plan, Table
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
@@ -26,6 +36,7 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "filter": fusion.own_filter,
     "endurance": fusion.endurance,
     "speed": speed.per_frame,
+    "hard-frames": speed.hard_frames,
     "graph": speed.graph,
     "cold-start": speed.cold_start,
 }
@@ -35,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help=f"of {', '.join(EXPERIMENTS)} (default: all)")
     add("--quick", action="store_true", help="a tenth of the trials")
+    add("--plots", type=Path, metavar="FOLDER", help="draw the plots of the documentation there")
     add("--seed", type=number(0, kind=int), default=0)
     add("--frames", type=Path, metavar="FOLDER", help="real frames, listed in its manifest.json")
     add("--sequence", nargs=2, action="append", default=[], metavar=("FOLDER", "FOV"),
@@ -55,4 +67,6 @@ def run(options: argparse.Namespace) -> int:
             table.markdown() if table else f"({name}: skipped, for want of its frames or of ROS)\n",
             flush=True,
         )
+        if table and options.plots and name in plots.PLOTS:
+            plots.draw(name, table, options.plots)
     return 0

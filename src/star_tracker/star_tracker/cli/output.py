@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
 from star_tracker.errors import InputError
-from star_tracker.geometry import ARCSEC_RAD
+from star_tracker.geometry import ARCSEC_RAD, to_quaternion
 from star_tracker.results import Attitude, Rate
 from star_tracker.tracker import Report
 
@@ -46,8 +45,7 @@ def _rate_record(report: Report | InputError) -> Record:
             "sign_known": chord.sign_known,
         }
     if relative := report.relative_attitude:
-        turn = Rotation.from_matrix(relative.reference_from_camera)
-        record["relative_quaternion_xyzw"] = turn.as_quat(canonical=True).tolist()
+        record["relative_quaternion_xyzw"] = to_quaternion(relative.reference_from_camera).tolist()
         record["relative_to_time"] = relative.reference_stamp_ns / 1e9
     if not isinstance(rate := report.rate, Rate):
         return record | {"rate_reason": rate.reason}

@@ -11,7 +11,7 @@ from star_tracker import native
 from star_tracker.geometry import Array, median
 
 _TILE_PX = 32
-_LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles are twice the size
+LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles and bins are twice the size
 _LINE_PATTERN_RATIO = 1.6  # rows that scatter this much more than noise explains are levelled
 
 
@@ -47,7 +47,7 @@ def flatten(pixels: Array, bayer: str | None = None) -> FlatImage:
 
 def _flatten_plane(raw: Array) -> FlatImage:
     height, width = raw.shape
-    scale = 2 if raw.size > _LARGE_FRAME_PIXELS else 1
+    scale = 2 if raw.size > LARGE_FRAME_PIXELS else 1
     levels, sigmas = tile_statistics(raw, _TILE_PX * scale, row_step=2 * scale)
     top = float(raw.max())
     noise_floor = _count_step(raw, top) / math.sqrt(12)

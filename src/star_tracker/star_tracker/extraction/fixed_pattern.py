@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from star_tracker.errors import InputError
 from star_tracker.extraction.background import FlatImage
-from star_tracker.geometry import Array
+from star_tracker.geometry import Array, kd_tree
 from star_tracker.rate.correspondence import FramePair, View
 from star_tracker.results import Centroids
 
@@ -72,7 +71,7 @@ class HotPixels:
             self._key = centroids, sources_px
         if not len(self.known_px) or not len(centroids):
             return centroids
-        return centroids.only(cKDTree(self.known_px).query(centroids.positions_px)[0] > 1.2)
+        return centroids.only(kd_tree(self.known_px).query(centroids.positions_px)[0] > 1.2)
 
     def _learn(self, centroids: Centroids, sources_px: Array) -> bool:
         """Compare with the key frame. Returns whether this frame should replace it."""
@@ -80,7 +79,7 @@ class HotPixels:
         key, key_sources_px = self._key
         if min(len(key), len(centroids)) < _MOVING_STARS:
             return len(key) < _MOVING_STARS
-        distances_px = cKDTree(key_sources_px).query(sources_px)[0]
+        distances_px = kd_tree(key_sources_px).query(sources_px)[0]
         stayed = {
             (round(x), round(y)) for x, y in sources_px[distances_px < _SAME_PLACE_PX].tolist()
         }
@@ -89,7 +88,7 @@ class HotPixels:
         moved = centroids.only(distances_px[: len(centroids)] > _MOVED_PX)
         if np.count_nonzero(moved.fluxes >= np.median(centroids.fluxes)) < _MOVING_STARS:
             return False
-        left = key.only(cKDTree(sources_px).query(key.positions_px)[0] > _MOVED_PX)
+        left = key.only(kd_tree(sources_px).query(key.positions_px)[0] > _MOVED_PX)
         views = (View.of(replace(side, line_delay_s=0.0), key.camera) for side in (left, moved))
         found = FramePair(next(views), next(views), 1.0).match([])
         if found and len(found.later) >= _MOVING_STARS:

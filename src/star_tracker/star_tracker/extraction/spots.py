@@ -13,7 +13,7 @@ from star_tracker.results import Smear
 
 SHARPEST_SPOT_PX = 0.45  # σ; anything sharper cannot be told from a hot pixel
 _SOFTEST_SPOT_PX = 10.0
-_PROBE_STARS = 16
+_PROBE_STARS = 12
 _LARGE_OBJECT_AREAS = 8  # times a spot's
 
 
@@ -33,7 +33,7 @@ def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
     sharp = too_sharp(regions, SHARPEST_SPOT_PX)
     regions, hot = regions[~sharp], regions[sharp]
     highest = regions[np.argsort(-regions["height"] / regions["noise"], kind="stable")]
-    for count in (_PROBE_STARS, 8 * _PROBE_STARS):  # the highest may be mostly particle hits
+    for count in (_PROBE_STARS, 10 * _PROBE_STARS):  # the highest may be mostly particle hits
         starts = start_from_regions(highest[:count], filtered.width_px, elongated=True)
         stars = fit(filtered.image, starts, gain=0.0)
         resolved = np.flatnonzero(is_resolved(stars))[:_PROBE_STARS]

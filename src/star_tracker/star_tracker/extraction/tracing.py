@@ -6,6 +6,7 @@ from functools import cache
 import cv2
 import numpy as np
 
+from star_tracker.extraction.background import LARGE_FRAME_PIXELS
 from star_tracker.extraction.fitting import (
     ANGLE,
     BEND,
@@ -52,6 +53,7 @@ def cold_seeds(filtered: FilteredImage, optics: Optics) -> Array:
     """Pieces of the brightest streaks: what passes a local threshold under a short line filter."""
     found = []
     for binning, span, count in _SCALES:
+        binning *= 2 if filtered.pixels.size > LARGE_FRAME_PIXELS else 1
         height, width = np.array(filtered.pixels.shape) // binning
         binned = cv2.resize(
             filtered.image.residual[: height * binning, : width * binning], (width, height),

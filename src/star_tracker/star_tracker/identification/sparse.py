@@ -12,12 +12,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.spatial import cKDTree
-from scipy.special import ndtr
 
 from star_tracker.catalogue.apparent import Observer, field_stars
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array, cross, plane_flow, rotation_matrix, to_plane, unit
+from star_tracker.geometry import Array, cross, kd_tree, plane_flow, rotation_matrix, to_plane, unit
 from star_tracker.identification.hypothesis import Detections
 from star_tracker.identification.verification import MAX_FALSE_MATCH_PROBABILITY
 from star_tracker.response import TYPICAL, radii2_of
@@ -142,7 +140,7 @@ def _table(
     affordable = math.sqrt(8 * _MAX_TABLE_PAIRS) / widest
     depth = round(min(wanted, affordable, _MAX_DEPTH, len(catalogue)))
     vectors = Observer(years_since_j2000, np.zeros(3)).sees(catalogue, np.arange(depth))
-    pairs = cKDTree(vectors).query_pairs(widest, output_type="ndarray")
+    pairs = kd_tree(vectors).query_pairs(widest, output_type="ndarray")
     chords = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in vectors.T))
     order = np.argsort(chords)
     keys = np.sort(np.concatenate([pairs @ (depth, 1), pairs @ (1, depth)]))
@@ -280,5 +278,7 @@ def _log_chance_unseen(
     radii2 = radii2_of(pixels, camera.centre_px)
     expected = response.expected(catalogue.b_v[stars], catalogue.magnitudes[stars], radii2)[:, 2]
     sigma = math.hypot(1.5 * response.scatter[2], 0.15)  # the limit is itself unsure
+    from scipy.special import ndtr  # slow to import, and most frames never come here
+
     chances = _MISSED_SHARE + (1 - _MISSED_SHARE) * ndtr((faintest[rows] - expected) / sigma)
     return np.bincount(rows, np.log(chances) * (apart & camera.contains(pixels)), len(others))

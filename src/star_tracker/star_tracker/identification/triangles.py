@@ -84,8 +84,8 @@ def _attempts(detections: Detections) -> list[_Attempt]:
     if camera.calibrated:
         return [
             _Attempt(detections, camera, 0.0, 0.0, 3e4),
-            _Attempt(detections, camera, 0.06, tight, 2e4, delay=len(_DEPTHS)),
-            _Attempt(detections, camera, 0.06, loose, 3e4, delay=len(_DEPTHS) + 1),
+            _Attempt(detections, camera, 0.06, tight, 1e4, delay=len(_DEPTHS)),
+            _Attempt(detections, camera, 0.06, loose, 1.5e4, delay=len(_DEPTHS) + 1),
         ]
     cameras, tolerance, budget = [camera], camera.focal_tolerance, 8e5
     if math.isinf(tolerance):
