@@ -14,19 +14,31 @@
     cameras: 1
     # from frame to frame; 0 for the scene's (0 to 60)
     period_s: 0.0
+    # rate of a MEMS gyro on imu/data_raw; 0 for none (0 to 2000)
+    gyro_hz: 0.0
+    # its noise, its bias, and the bias's drift in a second (each from 0 to 20)
+    gyro_errors_deg_s: [0.05, 0.2, 0.0001]
+    # the camera is blinded from the first time to the second (each from 0 to 1e+06)
+    blind_s: [0.0, 0.0]
     # name of the camera's optical frame
     frame_id: "camera_optical_frame"
+    # roll, pitch and yaw of the optical frame on the body (each from -360 to 360)
+    mount_rpy_deg: [0.0, 0.0, 0.0]
 
 /**/replay_camera:
   ros__parameters:
-    # folder of frames
+    # folder of frames, or bag
     path: ""
+    # the images to play, if a bag holds several
+    topic: ""
     # from frame to frame; 0 for the files' times (0 to 1e+06)
     period_s: 0.0
     # the most by which real time is outrun (0.01 to 1e+06)
     speed: 1.0
     # ROS camera calibration YAML
     camera_file: ""
+    # field of view across the width, to within 10%; 0 searches for it (0 to 150)
+    fov_deg: 0.0
     # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
     bayer: ""
     # name of the camera's optical frame
@@ -117,6 +129,37 @@
     # longest wait for the previous estimator's rate; 0 does without it (0 to 600)
     hint_wait_s: 0.5
 
+/**/attitude_filter:
+  ros__parameters:
+    # σ of one sample, if the IMU's messages do not state it (1e-06 to 10)
+    gyro_noise_deg_s: 0.05
+    # σ of the bias before any star is seen (1e-06 to 20)
+    gyro_bias_deg_s: 1.0
+    # σ of the bias's random walk over one second (0 to 1)
+    gyro_drift_deg_s: 0.0001
+    # σ of the gyro's scale and alignment errors, as a share of the rate (0 to 0.2)
+    gyro_scale_error: 0.0005
+    # sensor_msgs/Imu of the MEMS gyro
+    imu_topic: "imu/data_raw"
+    # roll, pitch and yaw of the IMU's axes on the body (each from -360 to 360)
+    imu_rpy_deg: [0.0, 0.0, 0.0]
+    # roll, pitch and yaw of the optical frame on the body (each from -360 to 360)
+    mount_rpy_deg: [0.0, 0.0, 0.0]
+    # name of the body's frame
+    body_frame: "base_link"
+    # the world frame and its name; enu needs the site (one of 'icrs', 'enu')
+    reference: "icrs"
+    # for a ground test: latitude and longitude in degrees, and height in m; zeros in space (each
+    # from -500 to 50000)
+    site: [0.0, 0.0, 0.0]
+    # from the IERS; each second is 15″ of the Earth's rotation (-60 to 60)
+    ut1_minus_utc_s: 0.0
+
+/**/bag_recorder:
+  ros__parameters:
+    # new bag: a folder, or a file named .mcap or .db3; empty for none
+    record: ""
+
 /**/star_identifier:
   ros__parameters:
     # lost-in-space search: the triangle index, or Zhao's geometric voting (one of 'triangles',
@@ -129,7 +172,16 @@
     # velocity relative to the Earth's centre along the ICRS axes, for aberration (each from -300
     # to 300)
     observer_velocity_km_s: [0.0, 0.0, 0.0]
+    # for a ground test: latitude and longitude in degrees, and height in m; zeros in space (each
+    # from -500 to 50000)
+    site: [0.0, 0.0, 0.0]
+    # from the IERS; each second is 15″ of the Earth's rotation (-60 to 60)
+    ut1_minus_utc_s: 0.0
     # longest wait for the previous estimator's rate; 0 does without it (0 to 600)
     hint_wait_s: 0.5
-    # frame_id of `pose`
-    world_frame: "icrs"
+    # roll, pitch and yaw of the optical frame on the body (each from -360 to 360)
+    mount_rpy_deg: [0.0, 0.0, 0.0]
+    # name of the body's frame
+    body_frame: "base_link"
+    # the world frame and its name; enu needs the site (one of 'icrs', 'enu')
+    reference: "icrs"

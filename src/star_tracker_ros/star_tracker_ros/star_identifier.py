@@ -48,9 +48,16 @@ class StarIdentifier(Stage):
         self._images: deque[Image] = deque(maxlen=4)
         self._image_input = FollowingSubscription(
             self, Image, "image_raw", self._images.append, IMAGE_QUEUE,
-            wanted=self._annotated.get_subscription_count,
+            wanted=self._wants_images,
         )  # fmt: skip
         self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
+
+    def _wants_images(self) -> bool:
+        """Only while someone looks, and never compressed ones, whose type would clash."""
+        if not self._annotated.get_subscription_count():
+            return False
+        publishers = self.get_publishers_info_by_topic(self.resolve_topic_name("image_raw"))
+        return {publisher.topic_type for publisher in publishers} == {"sensor_msgs/msg/Image"}
 
     def process(self, message: Centroids) -> None:
         centroids, hint = read_centroids(message), self._hints.take(message)
