@@ -67,7 +67,7 @@ class Centroids:
     def __len__(self) -> int:
         return len(self.positions_px)
 
-    def only(self, stars: Array) -> "Centroids":
+    def only(self, stars: Array | slice) -> "Centroids":
         names = "positions_px", "covariances_px2", "fluxes", "colours", "colour_covariances"
         parts = {name: getattr(self, name) for name in names}
         return replace(

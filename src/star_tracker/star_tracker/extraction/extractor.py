@@ -1,5 +1,6 @@
 """The extraction stage: one frame in, its centroids out, whether they are spots or streaks."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from star_tracker.extraction.background import FlatImage, flatten
 from star_tracker.extraction.colour import fit_colours
 from star_tracker.extraction.fitting import (
     FLUX,
+    STAR,
     Optics,
     centres_of_gravity,
     covariances,
@@ -26,6 +28,8 @@ from star_tracker.settings import Settings
 _MODEL_ERROR_PX = 0.002  # no spot is so exactly Gaussian as to be placed better than this
 _SHORT_SMEAR_WIDTHS = 5.0  # up to here, a round filter finds streaks as well as a matched one
 _MEMORY_FRAMES = 5  # for which a smear is still tried, across a poor patch of sky
+_SECOND_LOOK_WIDTHS_PX = (0.3, 0.9, 2.5)
+_SECOND_LOOK_STARS = 34
 
 
 class Extractor:
@@ -44,7 +48,28 @@ class Extractor:
         image = flatten(frame.pixels, frame.bayer)
         repaired_px = self._hot_pixels.repair(image)
         look = spots.probe(FilteredImage(image, 1.0), self._settings.threshold_snr)
-        stars, optics, smear = self._find_stars(look, frame)
+        centroids = self._measure(frame, image, *self._find_stars(look, frame))
+        sharp_px = np.column_stack([look.hot["x"], look.hot["y"]])
+        return self._hot_pixels.sift(centroids, np.concatenate([sharp_px, repaired_px]))
+
+    def second_looks(self, frame: Frame) -> Iterator[Centroids]:
+        """The brightest round spots of each width, whatever the frame itself suggests.
+
+        Clutter can pass for the frame's stars, and very sharp stars for hot pixels.
+        """
+        image, threshold_snr = flatten(frame.pixels, frame.bayer), self._settings.threshold_snr
+        for width_px in _SECOND_LOOK_WIDTHS_PX:
+            filtered, optics = FilteredImage(image, max(width_px, 1.0)), Optics(width_px)
+            regions = filtered.regions(threshold_snr)
+            look = spots.Probe(filtered, regions, regions[:0], np.zeros(0, STAR), optics)
+            stars = spots.fit_spots(
+                look, frame.camera, None, threshold_snr, self._settings.max_stars
+            )
+            yield self._measure(frame, image, stars, optics, None).only(np.s_[:_SECOND_LOOK_STARS])
+
+    def _measure(
+        self, frame: Frame, image: FlatImage, stars: Array, optics: Optics, smear: Smear | None
+    ) -> Centroids:
         method = self._settings.centroid_method
         if method == "psf" or smear:
             positions, covariance = stars["value"][:, :2], covariances(stars)[:, :2, :2]
@@ -67,13 +92,12 @@ class Extractor:
             smear=smear,
             pointing_covariance_rad2=frame.pointing_covariance_rad2,
         )
-        if (frame.bayer or frame.pixels.ndim == 3) and len(centroids) and not self._last_streaks:
+        is_streaked = smear and self._last_streaks
+        if (frame.bayer or frame.pixels.ndim == 3) and len(centroids) and not is_streaked:
             # On a mosaic the first look, with its free shapes, is a poor measure of the width.
             centroids = replace(centroids, spot_width_px=measure_optics(stars).width_px)
             centroids = _in_colour(centroids, frame, image, self._settings.colour_method)
-        centroids = _brightest(centroids, self._settings.max_stars)
-        sharp_px = np.column_stack([look.hot["x"], look.hot["y"]])
-        return self._hot_pixels.sift(centroids, np.concatenate([sharp_px, repaired_px]))
+        return _brightest(centroids, self._settings.max_stars)
 
     def _find_stars(self, look: spots.Probe, frame: Frame) -> tuple[Array, Optics, Smear | None]:
         settings, camera = self._settings, frame.camera

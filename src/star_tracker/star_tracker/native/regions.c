@@ -60,6 +60,18 @@ static Region describe(const float *filtered, const float *residual, int width, 
                     .thinnest = MIN(across, down) / 2};
 }
 
+/* Beside a star lies plain sky. Beside the edge of a limb, a roof or a lens's image circle, the
+ * background is too high, and leaves a trough about as deep as the ridge is high. */
+static int is_edge(const float *filtered, int width, int height, int x, int y, float noise) {
+    float trough = -MAX(0.3f * filtered[(size_t)y * width + x], 4 * noise);
+    for (int reach = 4; reach <= 8; reach += 4)
+        for (int v = y - reach; v <= y + reach; v += reach)
+            for (int u = x - reach; u <= x + reach; u += reach)
+                if (filtered[(size_t)CLAMP(v, 0, height - 1) * width + CLAMP(u, 0, width - 1)] < trough)
+                    return 1;
+    return 0;
+}
+
 static inline int is_peak(const float *at, int width) {
     return *at > at[-1] && *at >= at[1] && *at > at[-width] && *at >= at[width] &&
            *at > at[-width - 1] && *at > at[-width + 1] && *at >= at[width - 1] &&
@@ -84,6 +96,7 @@ WIDE_VECTORS int find_regions(const float *filtered, const float *residual, int 
             for (int x = left; x < right; x++) above |= line[x] > limit;
             for (int x = left; above && x < right && found < capacity; x++) {
                 if (line[x] <= limit || !is_peak(line + x, width)) continue;
+                if (is_edge(filtered, width, height, x, y, line_noise[column])) continue;
                 int area = flood(filtered, width, height, y * width + x, seen, queue);
                 if (!area) continue;
                 regions[found] = describe(filtered, residual, width, height, queue, area);
