@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -25,8 +26,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
             continue
         for line in code.replace("\\\n", "").splitlines():
             program, *arguments = shlex.split(line, comments=True)
-            assert program == "star-tracker", f"put {line!r} in a console fence"
-            assert main(arguments) == 0, line
+            if program == "star-tracker":
+                assert main(arguments) == 0, line
+            else:
+                subprocess.run(line, shell=True, check=True)
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)

@@ -4,10 +4,14 @@ import argparse
 import importlib
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from star_tracker.cli import options as shared
 from star_tracker.errors import InputError
 from star_tracker.simulation.scenes import SCENES
+
+# Options that are node parameters of the same name.
+_PARAMETERS = ("scene", "image_topic", "profile", "cameras", "record", "topic", "use_sim_time")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,33 +38,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_settings(parser)
 
 
-def run(options: argparse.Namespace) -> int:
-    count = len(options.device or [None])
-    camera = asdict(shared.camera_options(options, 0, count))
-    camera |= {"period_s": options.period, "profile": options.profile, "scene": options.scene}
-    camera["subdevice"] = ",".join(options.subdevice or [])
-    camera |= {
-        "record": options.record,
-        "topic": options.topic,
-        "use_sim_time": options.use_sim_time,
-    }
-    camera["cameras"] = None if options.replay else options.cameras
-    if count > 1 and options.dark:
-        raise InputError("a live array takes no dark frames: stacking clips hot pixels out")
-    parameters = {name: value for name, value in camera.items() if value}
-    parameters |= shared.chosen_settings(options)
+def _graph(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
+    """The source of images, and the node parameters that the options set."""
+    given = asdict(shared.camera_options(options, 0, len(options.device or [None])))
+    given |= {name: getattr(options, name) for name in _PARAMETERS}
+    given["period_s"] = options.period
+    source = "topic" if options.image_topic else "simulator"
     if options.replay:
-        source = "replay"
-        parameters["path"] = options.replay
+        source, given["path"], given["cameras"] = "replay", options.replay, None
     elif options.device:
-        source = "device"
-        parameters["device"] = ",".join(options.device)
-        parameters |= {"camera_file": ",".join(options.camera)} if options.camera else {}
-    elif options.image_topic:
-        source = "topic"
-        parameters["image_topic"] = options.image_topic
-    else:
-        source = "simulator"
+        if len(options.device) > 1 and options.dark:
+            raise InputError("a live array takes no dark frames: stacking clips hot pixels out")
+        lists = {
+            "device": options.device,
+            "subdevice": options.subdevice,
+            "camera_file": options.camera,
+        }
+        source, given = (
+            "device",
+            given | {name: ",".join(each or []) for name, each in lists.items()},
+        )
+    chosen = {name: value for name, value in given.items() if value}
+    return source, chosen | shared.chosen_settings(options)
+
+
+def run(options: argparse.Namespace) -> int:
+    source, parameters = _graph(options)
     if options.config and not Path(options.config).is_file():
         raise InputError(f"{options.config}: no such file")
 
