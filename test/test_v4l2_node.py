@@ -17,7 +17,6 @@ from star_tracker.files.encodings import decode_image, stamp_ns
 def start(bench):
     from rclpy.parameter import Parameter
 
-    from camera_drivers.node import _serve
     from camera_drivers.v4l2_camera import V4l2Camera
 
     nodes, threads = [], []
@@ -29,7 +28,7 @@ def start(bench):
             parameter_overrides=[Parameter(key, value=value) for key, value in parameters.items()],
         )
         nodes.append(node)
-        for job in (node.work, lambda: _serve(node)):
+        for job in (node.work, node.serve):
             threads.append(threading.Thread(target=job))
             threads[-1].start()
         return node

@@ -99,12 +99,13 @@ def in_motion(plan: Plan) -> Table:
         "In motion",
         "Cold starts at random attitudes: 40 runs of 6 frames (30 for `rolling`), and 3 whole "
         "swings. The axis is (−0.5345, 0.8018, 0.2673) unless stated. A run's first frame can "
-        "have no rate, and is not counted for it.",
-        ("Scene", "Rates", *Score.COLUMNS[1:], "Attitudes", *Score.COLUMNS[1:], "Median ms"),
+        "have no rate, and is not counted for it. The swing starts at full acceleration, which "
+        "its first frame cannot know of: that attitude is a few arcseconds off, but many σ.",
+        ("Scene", "Rates", *Score.COLUMNS[1:], "Attitudes", *Score.COLUMNS[1:]),
     )
     for name in CASES:
         flight = fly_case(plan, name)
-        table.add(name, *flight.rate.cells(), *flight.attitude.cells(), np.median(flight.times_ms))
+        table.add(name, *flight.rate.cells(), *flight.attitude.cells())
     return table
 
 

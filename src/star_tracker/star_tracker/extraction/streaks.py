@@ -98,9 +98,13 @@ class StreakFinder:
         A `trusted` smear fills in whatever too few streaks leave open.
         """
         prior = smear if trusted else None
-        for _ in range(3):
+        for turn in range(4):
             stars = self._candidates(smear, optics)
             brightest = stars[np.argsort(-stars["snr"])[:_MEASURED_STREAKS]]
+            stretch = tracing.best_stretch(self._filtered, brightest)
+            if stretch != 1 and turn < 2:
+                smear, prior = replace(smear, turn_rad=stretch * smear.turn_rad), None
+                continue
             free_shape(brightest)
             brightest["spread"][:, WIDTH] = 0.3 * optics.width_px
             brightest = fit(self._filtered.image, brightest, optics.gain)

@@ -23,6 +23,7 @@ from star_tracker.extraction.smear import directions, lengths_px
 from star_tracker.geometry import Array, median
 
 _SEEDS = 14
+_STRETCHES = 1.03 ** np.arange(-6, 24)  # up to 2
 _SEED_SNR = 4.6
 # (pixels binned each way, length of the line filter in bins, directions tried)
 _SCALES = ((2, 7, 6), (4, 13, 16))
@@ -154,20 +155,52 @@ def _without_repeats(stars: Array) -> Array:
     return stars[~np.triu(covered, 1).any(axis=0)]
 
 
+def _running_likelihood(
+    filtered: FilteredImage, stars: Array, reach_px: int
+) -> tuple[Array, Array]:
+    """Steps along each path, and the log-likelihood gained if the path is lit up to each."""
+    heights, steps = ridge_heights(filtered, stars)[:, None], np.arange(-reach_px, reach_px + 1.0)
+    samples, inside = sample_along(filtered, stars, steps)
+    noise = stars["noise"][:, None] * filtered.noise_gain
+    gains = inside * heights * (np.minimum(samples, heights + 3.5 * noise) - heights / 2)
+    # The filter spreads each pixel's noise over 2√π σ of the path.
+    return steps, np.cumsum(gains / (noise**2 * 2 * math.sqrt(math.pi) * filtered.width_px), axis=1)
+
+
+def best_stretch(filtered: FilteredImage, stars: Array) -> float:
+    """The factor by which all these streaks together are clearly longer than their records.
+
+    A fit of one faint streak stops at the first dip, and so would confirm too short a smear.
+    """
+    lengths = lengths_px(stars)
+    if not len(stars) or lengths.max() < 20 * filtered.width_px:
+        return 1.0
+    slack = int(lengths.max() / 2)
+    reach = 3 * slack + 4
+    _, totals = _running_likelihood(filtered, stars, reach)
+    halves = np.round(lengths[:, None] * _STRETCHES / 2).astype(int)[..., None]
+    middles = (
+        np.arange(len(stars))[:, None, None] * totals.shape[1]
+        + reach
+        + np.arange(-slack, slack + 1)
+    )
+    scores = (totals.take(middles + halves) - totals.take(middles - halves)).max(axis=2)
+    votes = np.maximum(scores - scores.max(axis=1, keepdims=True), -12).sum(
+        axis=0
+    )  # no one decides
+    best = votes.argmax()
+    return float(_STRETCHES[best]) if votes[best] > votes[_STRETCHES == 1][0] + 4 else 1.0
+
+
 def slide(filtered: FilteredImage, stars: Array) -> tuple[Array, Array]:
     """The mean and variance of each streak's shift along its path, over all shifts.
 
     Only its ends place a streak along its length. In a faint one noise makes several places
     likely, which a fit that climbs to the nearest does not see.
     """
-    lengths, heights = lengths_px(stars), ridge_heights(filtered, stars)[:, None]
+    lengths = lengths_px(stars)
     reach = math.ceil(lengths.max()) + 8
-    steps = np.arange(-reach, reach + 1.0)
-    samples, inside = sample_along(filtered, stars, steps)
-    noise = stars["noise"][:, None] * filtered.noise_gain
-    # Log-likelihood gained by each lit pixel of path; the filter spreads noise over 2√π σ of it.
-    gains = inside * heights * (np.minimum(samples, heights + 3.5 * noise) - heights / 2)
-    totals = np.cumsum(gains / (noise**2 * 2 * math.sqrt(math.pi) * filtered.width_px), axis=1)
+    steps, totals = _running_likelihood(filtered, stars, reach)
     shifts = np.arange(-(reach // 2), reach // 2, 0.5)
     scores = np.array(
         [
