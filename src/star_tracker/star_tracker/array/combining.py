@@ -38,8 +38,8 @@ class Resampling:
         self.coverage = np.clip(to_every_pixel((depths_px - 1) / _FEATHER_PX), 0, 1, order="C")
 
     def apply(self, image: Array) -> Array:
-        # Linear interpolation is the one kind that leaves every centroid exactly in place.
-        return cv2.remap(image, self._map, None, cv2.INTER_LINEAR)
+        # Linear interpolation would blur and skew the spots, and cubic would shift them.
+        return cv2.remap(image, self._map, None, cv2.INTER_LANCZOS4)
 
 
 @dataclass(frozen=True, eq=False)

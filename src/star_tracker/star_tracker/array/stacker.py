@@ -23,6 +23,9 @@ from star_tracker.settings import Settings
 _SIMULTANEOUS_S = 2e-5
 _MAX_GHOST_PX = 0.4  # how unsure the turn between two exposures may be
 _EAGER_FRAMES = 40  # alignment is measured on each of these, and then on one frame in ten
+# Resampling spreads a saturated pixel's shortfall to its neighbours. Clipping the stack below
+# saturation keeps those out of the fit too.
+_CLIPPING_SHARE = 0.75
 _EXACT = Alignment(np.eye(3), np.zeros((3, 3)), 1.0)
 
 
@@ -79,7 +82,9 @@ class Stacker:
                 gain = self._alignment(camera).gain
                 pixels, coverage = self._resample(camera, image.residual, turns[camera])
                 layers.append(Layer(pixels * np.float32(gain), coverage, image.noise * gain))
-                ceiling = min(ceiling, image.headroom * gain if image.clipped else np.inf)
+                ceiling = min(
+                    ceiling, _CLIPPING_SHARE * image.headroom * gain if image.clipped else np.inf
+                )
                 unsure += [self._alignment(camera).covariance_rad2] if camera else []
         if not layers:  # the extractor can say what is wrong with the reference's own frame
             return Stack(frames.get(0), left_out)

@@ -42,8 +42,9 @@ def stacking(plan: Plan) -> Table:
             "Method",
             "Stars",
             "× one",
-            "Error, ″",
+            "RMS, ″",
             "× one",
+            "Median, × one",
             "× stated",
             "Wrong",
             "Noise × √n",
@@ -85,11 +86,15 @@ def stacking(plan: Plan) -> Table:
                     float(np.median(FilteredImage(flatten(frame.pixels), 1.0).noise_tiles))
                 )
     one = rows[0]
+    medians = {
+        row: np.median(np.linalg.norm(score.errors, axis=1)) for row, score in scores.items()
+    }
     for row, score in scores.items():
         count, error = np.mean(stars[row]), np.linalg.norm(score.rms)
         table.add(
             *row, count, count / np.mean(stars[one]), error / ARCSEC_RAD,
-            error / np.linalg.norm(scores[one].rms), error_ratio(score.by_stated), score.wrong,
+            error / np.linalg.norm(scores[one].rms), medians[row] / medians[one],
+            error_ratio(score.by_stated), score.wrong,
             np.mean(noises[row]) / np.mean(noises[one]) * row[0] ** 0.5,
         )  # fmt: skip
     return table
