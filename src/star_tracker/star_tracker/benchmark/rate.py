@@ -181,21 +181,20 @@ def _calitz(plan: Plan) -> list[tuple[object, ...]]:
         wide, exposure_s=1e-4, zero_magnitude_e_s=wide.zero_magnitude_e_s * wide.exposure_s / 1e-4,
         background_e=0,
     )  # fmt: skip
-    flight, cold = Flight(), Flight()
-    camera = simulator(scene, steady((0.2, 0.4, -0.3)), rng, pointing(187, -60))
-    flight.fly(camera.motion, camera.frames(21 if plan.quick else 201))
+    rows: list[tuple[object, ...]] = []
+    for sky, noise_e in (("black sky", 0.0), ("with `wide`'s read noise too", wide.read_noise_e)):
+        flight, lit = Flight(), replace(scene, read_noise_e=noise_e)
+        camera = simulator(lit, steady((0.2, 0.4, -0.3)), rng, pointing(187, -60))
+        flight.fly(camera.motion, camera.frames(21 if plan.quick else 201))
+        ours = f"3σ {_triple(3 * np.degrees(flight.rate.rms))}°/s"
+        paper = "–" if noise_e else "3σ 0.00374, 0.00235, 0.01295°/s"
+        rows.append((f"Calitz, (0.2, 0.4, −0.3)°/s for 200 s, {sky}", paper, ours))
+    cold = Flight()
     for rng in plan.trials("Calitz", 100):
         camera = simulator(scene, steady(unit(rng.normal(size=3)) * rng.uniform(0.7, 1.7)), rng)
         cold.fly(camera.motion, camera.frames(2))
-    ours = f"3σ {_triple(3 * np.degrees(flight.rate.rms))}°/s"
-    return [
-        ("Calitz, (0.2, 0.4, −0.3)°/s for 200 s", "3σ 0.00374, 0.00235, 0.01295°/s", ours),
-        (
-            "Calitz, no earlier rate, 0.7–1.7°/s",
-            "14.2% matched",
-            f"{cold.rate.cells()[0]} of frame pairs",
-        ),
-    ]
+    ours = f"{cold.rate.cells()[0]} of frame pairs"
+    return [*rows, ("Calitz, no earlier rate, 0.7–1.7°/s", "14.2% matched", ours)]
 
 
 def _rawashdeh(plan: Plan) -> list[tuple[object, ...]]:
