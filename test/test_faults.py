@@ -141,7 +141,7 @@ def test_body_outputs_and_the_static_transform(flatsat):
         (50, lambda frame: replace(frame, pixels=np.full_like(frame.pixels, 255)), "blinded"),
         (2, lambda frame: replace(frame, pixels=np.zeros_like(frame.pixels)), "too few stars"),
         (
-            2,
+            1,
             lambda frame: replace(
                 frame, pixels=np.roll(frame.pixels.reshape(640, 480), 7).T.copy()
             ),
