@@ -25,21 +25,13 @@ def pair_up(
     Each point takes the nearest partner within its gate, a covariance (n, 2, 2). A partner in
     dispute goes to the nearer point.
     """
-    determinants = gates[:, 0, 0] * gates[:, 1, 1] - gates[:, 0, 1] ** 2
-    precisions = gates[:, ::-1, ::-1] * ((1, -1), (-1, 1)) / determinants[:, None, None]
-    chance = partners_per_area * math.pi * _GATE_CHI2 * np.sqrt(np.abs(determinants))
-    depths = len(partners) * np.fmin(_CHANCE_PER_GATE / chance, 1)
-
-    nearest, chi2 = np.empty(len(points), np.int64), np.empty(len(points))
-    native.call(
-        "nearest_stars", np.ascontiguousarray(points), np.ascontiguousarray(precisions),
-        depths.astype(np.int64), len(points), np.ascontiguousarray(partners), nearest, chi2,
+    pairs = np.empty((2, len(points)), np.int64)
+    count = native.call(
+        "pair_up", np.ascontiguousarray(points), np.ascontiguousarray(gates), len(points),
+        np.ascontiguousarray(partners), len(partners), _GATE_CHI2,
+        _CHANCE_PER_GATE * len(partners) / partners_per_area, np.empty(len(points)), pairs,
     )  # fmt: skip
-    paired = np.argsort(chi2)[: np.count_nonzero(chi2 < _GATE_CHI2)]
-    winners = np.full(len(partners) + 1, -1)
-    winners[nearest[paired[::-1]]] = paired[::-1]  # the nearest is written last
-    paired = np.sort(winners[winners >= 0])
-    return paired, nearest[paired]
+    return pairs[0, :count], pairs[1, :count]
 
 
 def log_odds_of_pairs(

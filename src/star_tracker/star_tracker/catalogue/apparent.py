@@ -8,6 +8,7 @@ from functools import lru_cache
 import erfa
 import numpy as np
 
+from star_tracker import native
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.frame import is_real_date
@@ -50,9 +51,8 @@ class Observer:
 
     def sees(self, catalogue: Catalogue, stars: Array) -> Array:
         """Apparent ICRS directions of the stars with these indices."""
-        moved = (
-            catalogue.vectors_icrs[stars] + self.years_since_j2000 * catalogue.motions_rad_yr[stars]
-        )
+        moved = catalogue.vectors_icrs.take(stars, axis=0)
+        moved += self.years_since_j2000 * catalogue.motions_rad_yr.take(stars, axis=0)
         seen = unit(moved + self.velocity_c)  # first order in v/c is good to 0.001″
         return self.ground[0].refract(seen, self.ground[1]) if self.ground else seen
 
@@ -83,10 +83,12 @@ def field_stars(
     """About the `count` brightest spots in a cone. Stars too close to resolve count as one."""
     cos_radius = math.cos(radius_rad)
     depth = int(2 * count / ((1 - cos_radius) / 2))  # twice the need, for the sky's poor parts
-    # Not a matrix product: BLAS would wake its threads, which then spin on the other cores.
-    x, y, z = catalogue.coordinates[:, :depth] * centre_icrs.astype(np.float32)[:, None]
-    cosines = x + y + z
-    stars = np.flatnonzero(cosines > cos_radius)[:count]
+    stars: Array = np.empty(min(count, len(catalogue)), np.int64)
+    found = native.call(
+        "stars_in_cone", catalogue.vectors_icrs, min(depth, len(catalogue)),
+        np.ascontiguousarray(centre_icrs), cos_radius, stars, len(stars),
+    )  # fmt: skip
+    stars = stars[:found]
     vectors = observer.sees(catalogue, stars)
     variances = np.zeros(len(stars))
     if not len(stars):

@@ -72,11 +72,6 @@ class Catalogue:
             :16
         ]
 
-    @cached_property
-    def coordinates(self) -> Array:
-        """The vectors as three rows of float32, for quick cone searches."""
-        return self.vectors_icrs.T.astype(np.float32, order="C")
-
     def indices(self, ids: Array) -> Array:
         return self._by_id[np.searchsorted(self.ids, ids, sorter=self._by_id)]
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -55,10 +54,10 @@ def _flatten_plane(raw: Array) -> FlatImage:
 
     residual = np.empty(raw.shape, np.float32)
     row_sums, column_sums = np.empty(height, np.float32), np.zeros(width, np.float32)
-    lines = _stretch(_without_outliers(levels), width)
+    rows, columns = levels.shape
     native.call(
-        "subtract_levels", raw, raw.itemsize, width, height, lines, len(lines), 3.0 * noise,
-        residual, row_sums, column_sums,
+        "subtract_levels", raw, raw.itemsize, width, height, _without_outliers(levels), columns,
+        rows, np.empty((2, width), np.float32), 3.0 * noise, residual, row_sums, column_sums,
     )  # fmt: skip
     for offsets, length in ((row_sums[:, None] / width, width), (column_sums / height, height)):
         ordered = np.sort(offsets, axis=None)
@@ -68,8 +67,9 @@ def _flatten_plane(raw: Array) -> FlatImage:
 
     # Whatever the bit depth, the top value is the clipping level or one pixel we can spare.
     ceiling = top - 0.02 * (top - float(levels.min()))
-    blinded = top > 0 and bool((levels >= ceiling).mean() > 0.5)
-    return FlatImage(raw, residual, ceiling, noise_floor, noise, ceiling - median(levels), blinded)
+    median_level = median(levels)
+    blinded = top > 0 and median_level >= ceiling
+    return FlatImage(raw, residual, ceiling, noise_floor, noise, ceiling - median_level, blinded)
 
 
 def to_mono(pixels: Array) -> Array:
@@ -106,7 +106,8 @@ def tile_statistics(image: Array, tile_px: int, row_step: int) -> tuple[Array, A
 
 def _count_step(raw: Array, top: float) -> float:
     """The step between pixel values, which is not 1 when 12 bits are stored in 16."""
-    steps = np.diff(np.sort(raw.ravel()[:: raw.size // 500 + 1].astype(float)))
+    values = np.sort(raw.ravel()[:: raw.size // 500 + 1].astype(np.float32))
+    steps = values[1:] - values[:-1]
     steps = steps[steps > 0]
     if len(steps) > 1:
         return float(steps.min())
@@ -119,18 +120,4 @@ def _without_outliers(levels: Array) -> Array:
         return levels
     padded = cv2.copyMakeBorder(levels, 1, 1, 1, 1, cv2.BORDER_REPLICATE)
     padded = 2 * padded - cv2.copyMakeBorder(levels, 1, 1, 1, 1, cv2.BORDER_REFLECT_101)
-    return cv2.medianBlur(padded, 3)[1:-1, 1:-1]
-
-
-def _stretch(levels: Array, width: int) -> Array:
-    """Interpolate each row of tiles to every column, carrying the slope on to the edges."""
-    left, right, shares = _neighbours(levels.shape[1], width)
-    start = levels.take(left, axis=1)
-    return start + (levels.take(right, axis=1) - start) * shares
-
-
-@lru_cache(maxsize=8)
-def _neighbours(columns: int, width: int) -> tuple[Array, Array, Array]:
-    places = (np.arange(width) + 0.5) * (columns / width) - 0.5
-    left = np.clip(places.astype(int), 0, max(columns - 2, 0))
-    return left, left + (columns > 1), (places - left).astype(np.float32)
+    return cv2.medianBlur(padded, 3)[1:-1, 1:-1].copy()

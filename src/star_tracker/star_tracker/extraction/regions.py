@@ -58,7 +58,7 @@ class FilteredImage:
             "find_regions", self.pixels, self.image.residual, width, height, self.noise_tiles,
             columns, rows, float(threshold_snr), regions, len(regions),
         )  # fmt: skip
-        regions = regions[np.argsort(-regions["height"][:count], kind="stable")]
+        regions = regions.take(np.argsort(-regions["height"][:count], kind="stable"))
         regions["noise"] /= self.noise_gain
         return regions
 

@@ -31,15 +31,15 @@ class Probe:
 def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
     regions = filtered.regions(threshold_snr)
     sharp = too_sharp(regions, SHARPEST_SPOT_PX)
-    regions, hot = regions[~sharp], regions[sharp]
-    highest = regions[np.argsort(-regions["height"] / regions["noise"], kind="stable")]
+    regions, hot = regions.compress(~sharp), regions.compress(sharp)
+    highest = regions.take(np.argsort(-regions["height"] / regions["noise"], kind="stable"))
     for count in (_PROBE_STARS, 10 * _PROBE_STARS):  # the highest may be mostly particle hits
         starts = start_from_regions(highest[:count], filtered.width_px, elongated=True)
         stars = fit(filtered.image, starts, gain=0.0)
         resolved = np.flatnonzero(is_resolved(stars))[:_PROBE_STARS]
         if 2 * len(resolved) >= _PROBE_STARS or count >= len(highest):
             break
-    stars = stars[resolved]
+    stars = stars.take(resolved)
     optics = measure_optics(stars, as_round=True)
     if not are_shorter(stars, SMEARED_WIDTHS, count=3):  # shapes matter, so weigh in shot noise
         stars = fit(filtered.image, stars, optics.gain)
@@ -68,7 +68,7 @@ def fit_spots(
     """Fit every region that can be a star, which may be smeared by a few times its width."""
     filtered, width_px = look.filtered, look.optics.width_px
     spot_area = HALF_HEIGHT_AREA * (width_px**2 + filtered.width_px**2)
-    regions = look.regions[~too_sharp(look.regions, width_px)][:max_stars]
+    regions = look.regions.compress(~too_sharp(look.regions, width_px))[:max_stars]
     starts = start_from_regions(regions, filtered.width_px)
     # Bloomed stars keep their own width; the others are drawn towards the frame's.
     peak_snrs = regions["height"] / (regions["noise"] * filtered.noise_gain)
@@ -89,4 +89,4 @@ def fit_spots(
         & (widths > min(0.55 * width_px, 0.55))
         & (np.abs(stars["value"][:, :2] - starts["value"][:, :2]).max(axis=1) < 2 * widths + 1)
     )
-    return stars[keep]
+    return stars.compress(keep)

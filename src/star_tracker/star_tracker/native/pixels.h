@@ -17,8 +17,7 @@
 /* So that helpers are compiled into each of those builds. */
 #define INLINE static inline __attribute__((always_inline))
 
-INLINE void read_pixels(const void *image, int depth, size_t start, int count,
-                               float *restrict out) {
+INLINE void read_pixels(const void *image, int depth, size_t start, int count, float *restrict out) {
     if (depth == 1)
         for (int i = 0; i < count; i++) out[i] = ((const uint8_t *)image)[start + i];
     else if (depth == 2)

@@ -195,22 +195,3 @@ int search_triangles(const Vector *stars, int star_count, const uint16_t (*trian
     }
     return 0;
 }
-
-/* For each of `count` points, find the star at the least Mahalanobis distance, among the first
- * `depths[n]`. `precisions` is (count, 2, 2). */
-WIDE_VECTORS int nearest_stars(const double (*points)[2], const double (*precisions)[4],
-                               const int64_t *depths, int count, const double (*stars)[2],
-                               int64_t *found, double *chi2) {
-    for (int n = 0; n < count; n++) {
-        const double *p = precisions[n];
-        double least = INFINITY;
-        found[n] = 0;
-        for (int star = 0; star < depths[n]; star++) {
-            double dx = points[n][0] - stars[star][0], dy = points[n][1] - stars[star][1];
-            double value = p[0] * dx * dx + 2 * p[1] * dx * dy + p[3] * dy * dy;
-            if (value < least) least = value, found[n] = star;
-        }
-        chi2[n] = least;
-    }
-    return 0;
-}

@@ -44,18 +44,40 @@ WIDE_VECTORS int tile_statistics(const void *image, int depth, int width, int he
     return 0;
 }
 
-/* Write image − level to `residual`. `levels` is (rows, width): one line through each row of tile
- * centres. Also sum the residual, clipped to ±`limit`, along each row and each column. */
+/* Which of `tiles` lies before pixel `at` of `size`, and the share of the way to the next one's
+ * centre. Past the outer centres the share leaves 0 to 1, which carries the slope on. */
+INLINE int tile_before(int at, int size, int tiles, float *share) {
+    float place = (at + 0.5f) * tiles / size - 0.5f;
+    int tile = CLAMP((int)place, 0, MAX(tiles - 2, 0));
+    *share = place - tile;
+    return tile;
+}
+
+/* Interpolate one row of tiles' levels to every column. */
+INLINE void stretch(const float *levels, int columns, int width, float *restrict line) {
+    for (int x = 0; x < width; x++) {
+        float share;
+        int left = tile_before(x, width, columns, &share);
+        line[x] = levels[left] + share * (levels[left + (columns > 1)] - levels[left]);
+    }
+}
+
+/* Write image − level to `residual`, interpolating `levels` (rows, columns) between the tiles'
+ * centres. `lines` is room for (2, width). Also sum the residual, clipped to ±`limit`, along each
+ * row and each column. */
 WIDE_VECTORS int subtract_levels(const void *image, int depth, int width, int height,
-                                 const float *levels, int rows, double limit,
-                                 float *restrict residual, float *restrict row_sums,
+                                 const float *levels, int columns, int rows, float *lines,
+                                 double limit, float *restrict residual, float *restrict row_sums,
                                  float *restrict column_sums) {
-    float high = limit, low = -limit;
-    for (int y = 0; y < height; y++, residual += width) {
-        float place = (y + 0.5f) * rows / height - 0.5f, sum = 0;
-        int row = CLAMP((int)place, 0, MAX(rows - 2, 0));
-        const float *above = levels + (size_t)row * width, *below = above + (rows > 1) * width;
-        float share = place - row;
+    float high = limit, low = -limit, *above = lines, *below = lines + width;
+    stretch(levels, columns, width, below);
+    for (int y = 0, row = -1; y < height; y++, residual += width) {
+        float share, sum = 0;
+        if (tile_before(y, height, rows, &share) > row) {
+            float *spare = above;
+            above = below, below = spare, row++;
+            stretch(levels + (row + (rows > 1)) * columns, columns, width, below);
+        }
         read_pixels(image, depth, (size_t)y * width, width, residual);
 #pragma omp simd reduction(+ : sum)
         for (int x = 0; x < width; x++) {
