@@ -58,14 +58,15 @@ def image_message(stamped: Header, pixels: Array, bayer: str | None = None) -> I
     if pixels.dtype not in (np.uint8, np.uint16):
         pixels = to_mono(pixels)
     pixels = np.ascontiguousarray(pixels)
-    return Image(
+    message = Image(
         header=stamped,
         height=pixels.shape[0],
         width=pixels.shape[1],
         encoding=encoding_of(pixels, bayer),
         step=pixels.strides[0],
-        data=packed(pixels.view(np.uint8), "B"),
     )
+    message.data.frombytes(pixels.reshape(-1).view(np.uint8).data)  # assigning would copy twice
+    return message
 
 
 class FramePublisher:

@@ -90,8 +90,7 @@ class HotPixels:
             return False
         left = key.only(kd_tree(sources_px).query(key.positions_px)[0] > _MOVED_PX)
         views = (View.of(replace(side, line_delay_s=0.0), key.camera) for side in (left, moved))
-        found = FramePair(next(views), next(views), 1.0).match([])
-        if found and len(found.later) >= _MOVING_STARS:
+        if FramePair(next(views), next(views), 1.0).match([], min_stars=_MOVING_STARS):
             for pixel in stayed | set(self._votes):
                 self._votes[pixel] = min(
                     self._votes.get(pixel, 0) + (1 if pixel in stayed else -1), _MAX_VOTES

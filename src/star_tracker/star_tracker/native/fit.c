@@ -11,7 +11,8 @@
 enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND, PARAMETERS };
 
 #define MAX_SAMPLES 40000
-#define BATCH 64
+#define BATCH 128 /* samples whose slopes are held at once */
+#define VECTOR 8
 #define MIN_WIDTH 0.3
 #define ROOT_2PI 2.5066283f
 
@@ -27,7 +28,11 @@ typedef struct {
     double saturated;                /* pixels */
 } Star;
 
-typedef struct { float x, y, value; int saturated; } Sample;
+/* A star's pixels, padded to whole vectors with some that weigh nothing. */
+typedef struct {
+    float x[MAX_SAMPLES], y[MAX_SAMPLES], value[MAX_SAMPLES], saturated[MAX_SAMPLES];
+    int count, padded;
+} Samples;
 typedef struct { const float *residual; const void *raw; int depth, width, height; float ceiling; } Image;
 typedef struct { float x, y, flux, sky, width, length, cos, sin, curve; } Shape;
 
@@ -36,45 +41,78 @@ INLINE Shape shape_of(const double *value) {
                    cos(value[ANGLE]), sin(value[ANGLE]), value[BEND] / MAX(value[LENGTH2], 1)};
 }
 
-/* The star's light in one pixel for unit flux, and the model's derivatives. */
-INLINE float profile(const Shape *s, const Sample *at, float *slope) {
-    float dx = at->x - s->x, dy = at->y - s->y, w = s->width, inverse = 1 / (w * w);
-    float u = dx * s->cos + dy * s->sin, straight_v = dy * s->cos - dx * s->sin;
-    float v = straight_v - s->curve * u * u;
-    float light, by_u, by_width, by_length2;
-    if (s->length < w) { /* so short a smear only widens the Gaussian */
-        float along = 1 / (w * w + s->length * s->length / 12);
-        light = expf(-(u * u * along + v * v * inverse) / 2) * sqrtf(along * inverse) /
-                (ROOT_2PI * ROOT_2PI);
-        float by_variance = light * (u * u * along - 1) * along / 2;
-        by_u = -light * u * along, by_width = 2 * w * by_variance, by_length2 = by_variance / 12;
-    } else {
-        float across = expf(-v * v * inverse / 2) / (ROOT_2PI * w * s->length);
-        float tail = (u + s->length / 2) / w, head = (u - s->length / 2) / w;
-        float lit = 1, at_tail = 0, at_head = 0;
-        if (tail < 4.5f) lit -= erfcf(tail * M_SQRT1_2) / 2, at_tail = expf(-tail * tail / 2);
-        if (head > -4.5f) lit -= erfcf(-head * M_SQRT1_2) / 2, at_head = expf(-head * head / 2);
-        float edge = across / (ROOT_2PI * w);
-        light = across * lit;
-        by_u = edge * (at_tail - at_head);
-        by_width = -edge * (tail * at_tail - head * at_head);
-        by_length2 = (edge * (at_tail + at_head) / 2 - light / s->length) / (2 * s->length);
+/* exp(−t²/2) to 3 parts in a million. Unlike the C library's, a loop over this is vectorised. */
+INLINE float bell(float t2) {
+    float power = -0.72134752f * t2; /* of 2 */
+    int whole = (int)(power - 0.5f);
+    float f = (power - whole) * 0.69314718f;
+    union { int32_t bits; float value; } scale = {(MAX(whole, -30) + 127) << 23};
+    return scale.value * (1 + f * (1 + f * (1.f / 2 + f * (1.f / 6 + f * (1.f / 24 + f / 120)))));
+}
+
+/* The share of a Gaussian beyond t σ, given its `bell` there (Abramowitz and Stegun 26.2.17). */
+INLINE float beyond(float t, float height) {
+    float k = 1 / (1 + 0.2316419f * fabsf(t));
+    float share = height / ROOT_2PI * k * (0.319381530f + k * (-0.356563782f +
+                  k * (1.781477937f + k * (-1.821255978f + k * 1.330274429f))));
+    return 0.5f - copysignf(0.5f - share, t);
+}
+
+/* The model's derivatives at `size` samples from `first`. That by FLUX is the star's profile. */
+INLINE void differentiate(Shape s, int is_streak, const Samples *samples, int first, int size,
+                          float slopes[PARAMETERS][BATCH]) {
+    float by_w = 1 / s.width, inverse = by_w * by_w, by_length = 1 / MAX(s.length, 1e-3f);
+    float along = 1 / (s.width * s.width + s.length * s.length / 12);
+    float peak = (is_streak ? by_length : sqrtf(along) / ROOT_2PI) * by_w / ROOT_2PI;
+    for (int n = 0; n < size; n++) {
+        float dx = samples->x[first + n] - s.x, dy = samples->y[first + n] - s.y;
+        float u = dx * s.cos + dy * s.sin, straight_v = dy * s.cos - dx * s.sin;
+        float v = straight_v - s.curve * u * u;
+        float light, by_u, by_width, by_length2;
+        if (is_streak) {
+            float across = peak * bell(v * v * inverse), edge = across * by_w / ROOT_2PI;
+            float tail = (u + s.length / 2) * by_w, head = (u - s.length / 2) * by_w;
+            float at_tail = bell(tail * tail), at_head = bell(head * head);
+            light = across * (beyond(head, at_head) - beyond(tail, at_tail));
+            by_u = edge * (at_tail - at_head);
+            by_width = -edge * (tail * at_tail - head * at_head);
+            by_length2 = (edge * (at_tail + at_head) / 2 - light * by_length) * by_length / 2;
+        } else { /* so short a smear only widens the Gaussian */
+            light = peak * bell(u * u * along + v * v * inverse);
+            float by_variance = light * (u * u * along - 1) * along / 2;
+            by_u = -light * u * along, by_width = 2 * s.width * by_variance;
+            by_length2 = by_variance * (1.f / 12);
+        }
+        float by_v = -light * v * inverse;
+        by_u -= by_v * 2 * s.curve * u;
+        slopes[X][n] = s.flux * (by_v * s.sin - by_u * s.cos);
+        slopes[Y][n] = -s.flux * (by_u * s.sin + by_v * s.cos);
+        slopes[FLUX][n] = light;
+        slopes[SKY][n] = 1;
+        slopes[WIDTH][n] = s.flux * (by_width + light * (v * v * inverse - 1) * by_w);
+        slopes[LENGTH2][n] = s.flux * by_length2;
+        slopes[ANGLE][n] = s.flux * (by_u * straight_v - by_v * u);
+        slopes[BEND][n] = -s.flux * by_v * u * u * MIN(by_length * by_length, 1);
     }
-    float by_v = -light * v * inverse;
-    by_u -= by_v * 2 * s->curve * u;
-    slope[X] = s->flux * (by_v * s->sin - by_u * s->cos);
-    slope[Y] = -s->flux * (by_u * s->sin + by_v * s->cos);
-    slope[FLUX] = light;
-    slope[SKY] = 1;
-    slope[WIDTH] = s->flux * (by_width + light * (v * v * inverse - 1) / w);
-    slope[LENGTH2] = s->flux * by_length2;
-    slope[ANGLE] = s->flux * (by_u * straight_v - by_v * u);
-    slope[BEND] = -s->flux * by_v * u * u / MAX(s->length * s->length, 1);
-    return light;
+}
+
+/* The slopes of the batch from `first`, by a loop with no branch in it. Returns its size. */
+INLINE int model(Shape s, const Samples *samples, int first, float slopes[PARAMETERS][BATCH]) {
+    int size = MIN(samples->padded - first, BATCH);
+    if (s.length < s.width) differentiate(s, 0, samples, first, size, slopes);
+    else differentiate(s, 1, samples, first, size, slopes);
+    return size;
+}
+
+INLINE float dot(const float *a, const float *b, int size) {
+    float sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int n = 0; n < size; n++) sum += a[n] * b[n];
+    return sum;
 }
 
 /* The pixels within `radius` of the star's path, extended by `slack` at each end. */
-INLINE int gather(const Image *image, const Shape *s, float radius, float slack, Sample *samples) {
+INLINE void gather(const Image *image, const Shape *s, float radius, float slack, Samples *samples) {
     float half = s->length / 2 + slack, reach = radius + fabsf(s->curve) * half * half;
     float reach_x = half * fabsf(s->cos) + reach, reach_y = half * fabsf(s->sin) + reach;
     int count = 0;
@@ -90,73 +128,72 @@ INLINE int gather(const Image *image, const Shape *s, float radius, float slack,
             if (v * v + past * past > radius * radius || count == MAX_SAMPLES) continue;
             size_t at = (size_t)y * image->width + x;
             read_pixels(image->raw, image->depth, at, 1, &raw);
-            samples[count++] = (Sample){x, y, image->residual[at], raw >= image->ceiling};
+            samples->x[count] = x, samples->y[count] = y;
+            samples->value[count] = image->residual[at];
+            samples->saturated[count++] = raw >= image->ceiling;
         }
     }
-    return count;
+    for (samples->count = count; count % VECTOR; count++) { /* "at least −∞" says nothing */
+        samples->x[count] = s->x, samples->y[count] = s->y;
+        samples->value[count] = -1e15f, samples->saturated[count] = 1;
+    }
+    samples->padded = count;
 }
 
 /* A pixel's weight. A saturated one only says "at least this"; one far off the model is a
  * particle hit or a neighbour, and counts for little. */
-static inline float weigh(const Sample *at, float error, float signal, float variance) {
-    if (at->saturated && error < 0) return 0;
+INLINE float weigh(float saturated, float error, float signal, float variance) {
     float limit2 = 12 * variance + 0.1f * signal * signal, error2 = error * error;
-    return (error2 > limit2 ? limit2 / error2 : 1) / variance;
+    float weight = limit2 / (MAX(error2, limit2) * variance);
+    return saturated * error < 0 ? 0 : weight;
 }
 
 /* Invert a symmetric positive matrix in place (Gauss–Jordan). Returns 0 if it is singular. */
-INLINE int invert(double matrix[PARAMETERS][PARAMETERS], int size) {
-    for (int k = 0; k < size; k++) {
+INLINE int invert(double matrix[PARAMETERS][PARAMETERS]) {
+    for (int k = 0; k < PARAMETERS; k++) {
         if (!(matrix[k][k] > 0)) return 0;
         double pivot = 1 / matrix[k][k];
         matrix[k][k] = 1;
-        for (int j = 0; j < size; j++) matrix[k][j] *= pivot;
-        for (int i = 0; i < size; i++) {
+        for (int j = 0; j < PARAMETERS; j++) matrix[k][j] *= pivot;
+        for (int i = 0; i < PARAMETERS; i++) {
             if (i == k) continue;
             double factor = matrix[i][k];
             matrix[i][k] = 0;
-            for (int j = 0; j < size; j++) matrix[i][j] -= factor * matrix[k][j];
+            for (int j = 0; j < PARAMETERS; j++) matrix[i][j] -= factor * matrix[k][j];
         }
     }
     return 1;
 }
 
 /* One Gauss–Newton step. Returns its squared size in σ, or −1 if the fit is lost. */
-INLINE double improve(Star *star, const double *prior, const Sample *samples, int count,
-                             float gain, double damping) {
-    double *value = star->value, (*matrix)[PARAMETERS] = star->covariance, step[PARAMETERS];
-    Shape shape = shape_of(value);
-    float sums[PARAMETERS][PARAMETERS] = {{0}}, pulls[PARAMETERS] = {0};
-    float floor = star->noise * star->noise;
-    for (int first = 0; first < count; first += BATCH) {
-        /* In batches, so that the sums stay in registers. */
-        float slopes[BATCH][PARAMETERS], errors[BATCH], weights[BATCH];
-        int size = MIN(count - first, BATCH);
-        for (int n = 0; n < size; n++) {
-            const Sample *at = samples + first + n;
-            float signal = shape.flux * profile(&shape, at, slopes[n]);
-            errors[n] = at->value - shape.sky - signal;
-            weights[n] = weigh(at, errors[n], signal, floor + gain * signal);
-        }
-        for (int n = 0; n < size; n++)
-#pragma omp simd
-            for (int j = 0; j < PARAMETERS; j++) {
-                float weighted = weights[n] * slopes[n][j];
-                pulls[j] += weighted * errors[n];
-#pragma GCC unroll 8
-                for (int i = 0; i < PARAMETERS; i++) sums[i][j] += weighted * slopes[n][i];
-            }
-    }
-    double gradient[PARAMETERS], size = 0;
+INLINE double improve(Star *star, const double *prior, const Samples *samples, float gain,
+                      double damping) {
+    double *value = star->value, (*matrix)[PARAMETERS] = star->covariance;
+    double gradient[PARAMETERS], step[PARAMETERS], size = 0;
+    memset(matrix, 0, sizeof star->covariance);
     for (int i = 0; i < PARAMETERS; i++) {
-        int is_free = star->spread[i] > 0;
-        double precision = is_free ? 1 / (star->spread[i] * star->spread[i]) : 1e30;
-        for (int j = 0; j < PARAMETERS; j++)
-            matrix[i][j] = is_free && star->spread[j] > 0 ? sums[i][j] : 0;
-        matrix[i][i] += precision;
-        gradient[i] = is_free ? pulls[i] - precision * (value[i] - prior[i]) : 0;
+        matrix[i][i] = star->spread[i] > 0 ? 1 / (star->spread[i] * star->spread[i]) : 1e30;
+        gradient[i] = star->spread[i] > 0 ? matrix[i][i] * (prior[i] - value[i]) : 0;
     }
-    if (!invert(matrix, PARAMETERS)) return -1;
+    Shape shape = shape_of(value);
+    float floor = star->noise * star->noise;
+    for (int first = 0; first < samples->padded; first += BATCH) {
+        float slopes[PARAMETERS][BATCH], errors[BATCH], weights[BATCH], weighted[BATCH];
+        int count = model(shape, samples, first, slopes);
+        for (int n = 0; n < count; n++) {
+            float signal = shape.flux * slopes[FLUX][n];
+            errors[n] = samples->value[first + n] - shape.sky - signal;
+            weights[n] = weigh(samples->saturated[first + n], errors[n], signal, floor + gain * signal);
+        }
+        for (int i = 0; i < PARAMETERS; i++) {
+            if (!(star->spread[i] > 0)) continue;
+            for (int n = 0; n < count; n++) weighted[n] = weights[n] * slopes[i][n];
+            gradient[i] += dot(weighted, errors, count);
+            for (int j = 0; j <= i; j++)
+                if (star->spread[j] > 0) matrix[j][i] = matrix[i][j] += dot(weighted, slopes[j], count);
+        }
+    }
+    if (!invert(matrix)) return -1;
     for (int i = 0; i < PARAMETERS; i++) {
         step[i] = 0;
         for (int j = 0; j < PARAMETERS; j++) step[i] += matrix[i][j] * gradient[j];
@@ -173,24 +210,27 @@ INLINE double improve(Star *star, const double *prior, const Sample *samples, in
 }
 
 /* How well the model fits, and what the residuals say of the camera's shot noise. */
-INLINE void assess(Star *star, const Sample *samples, int count, float gain) {
+INLINE void assess(Star *star, const Samples *samples, float gain) {
     Shape shape = shape_of(star->value);
     double floor = star->noise * star->noise, energy = 0, overlap = 0, chi2 = 0, core = 0;
     double excess = 0, excess_weight = 0;
     float faintest = 0.05f / (ROOT_2PI * shape.width * (ROOT_2PI * shape.width + shape.length));
     star->saturated = 0;
-    for (int n = 0; n < count; n++) {
-        float slope[PARAMETERS], light = profile(&shape, samples + n, slope);
-        double signal = shape.flux * light, error = samples[n].value - shape.sky - signal;
+    float slopes[PARAMETERS][BATCH];
+    for (int n = 0; n < samples->count; n++) {
+        if (n % BATCH == 0) model(shape, samples, n, slopes);
+        double light = slopes[FLUX][n % BATCH], signal = shape.flux * light;
+        double error = samples->value[n] - shape.sky - signal;
         energy += light * light;
-        overlap += light * (samples[n].value - shape.sky);
-        star->saturated += samples[n].saturated;
-        if (light < faintest || samples[n].saturated) continue;
+        overlap += light * (samples->value[n] - shape.sky);
+        star->saturated += samples->saturated[n];
+        if (light < faintest || samples->saturated[n]) continue;
         double variance = floor + gain * signal;
         double moved[PARAMETERS] = {0}, modelled = 0;
         for (int i = 0; i < PARAMETERS; i++)
-            for (int j = 0; j < PARAMETERS; j++) moved[j] += slope[i] * star->covariance[i][j];
-        for (int i = 0; i < PARAMETERS; i++) modelled += moved[i] * slope[i];
+            for (int j = 0; j < PARAMETERS; j++)
+                moved[j] += slopes[i][n % BATCH] * star->covariance[i][j];
+        for (int i = 0; i < PARAMETERS; i++) modelled += moved[i] * slopes[i][n % BATCH];
         double kept = MAX(1 - modelled / variance, 0); /* the share of noise left by the fit */
         chi2 += error * error / variance, core += kept;
         excess += signal * (error * error - kept * floor) / (variance * variance);
@@ -201,11 +241,10 @@ INLINE void assess(Star *star, const Sample *samples, int count, float gain) {
     star->gain = excess / MAX(excess_weight, 1e-300), star->gain_weight = excess_weight;
 }
 
-INLINE void fit_star(const Image *image, Star *star, float gain, Sample *samples) {
+INLINE void fit_star(const Image *image, Star *star, float gain, Samples *samples) {
     double prior[PARAMETERS];
     memcpy(prior, star->value, sizeof prior);
     Shape window = {0};
-    int count = 0;
     star->snr = 0;
     for (int round = 0; round < 24; round++) {
         Shape s = shape_of(star->value);
@@ -215,14 +254,14 @@ INLINE void fit_star(const Image *image, Star *star, float gain, Sample *samples
         if (!round || moved > 1) {
             window = s;
             float radius = MAX(2.7f * s.width + 1.2f, star->min_radius);
-            count = gather(image, &s, radius, MIN(s.length / 8, 3), samples);
+            gather(image, &s, radius, MIN(s.length / 8, 3), samples);
         }
         /* Halved steps settle a fit that swings. */
-        double size = improve(star, prior, samples, count, gain, round < 6 ? 1 : 0.5);
-        if (size < 0 || count < 6) return;
+        double size = improve(star, prior, samples, gain, round < 6 ? 1 : 0.5);
+        if (size < 0 || samples->count < 6) return;
         if (size < 0.3) break;
     }
-    assess(star, samples, count, gain);
+    assess(star, samples, gain);
 }
 
 /* Fit each star in place; one that is lost gets an SNR of 0. `residual` is `raw` less the
@@ -230,7 +269,7 @@ INLINE void fit_star(const Image *image, Star *star, float gain, Sample *samples
 WIDE_VECTORS int fit_stars(const float *residual, const void *raw, int depth, int width, int height,
                            double ceiling, double gain, Star *stars, int count) {
     Image image = {residual, raw, depth, width, height, ceiling};
-    Sample *samples = malloc(MAX_SAMPLES * sizeof(Sample));
+    Samples *samples = malloc(sizeof(Samples));
     for (int n = 0; samples && n < count; n++) fit_star(&image, stars + n, gain, samples);
     free(samples);
     return 0;

@@ -34,8 +34,8 @@ class ChordEstimator:
             return NoResult(Cause.NO_STREAKS, "the stars are not streaks")
         rate = None
         if isinstance(pair, FramePair):
-            found = pair.match(history.predictions(centroids, pair.gap_s))
-            if found and len(found.later) >= _MIN_CHORDS:
+            predictions = history.predictions(centroids, pair.gap_s)
+            if found := pair.match(predictions, min_stars=_MIN_CHORDS):
                 turn = chord_turn(pair, found, self._weighted)
                 rate = rate_of_turn(turn, pair, centroids, "chord", min(len(found.later), _CHORDS))
         if not rate and (arc := arc_rate(centroids)):

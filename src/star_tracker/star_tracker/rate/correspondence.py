@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -88,20 +89,17 @@ class FramePair:
         self._pixel = 1 / camera.fx
         self._area = camera.width * camera.height / (camera.fx * camera.fy)
 
-    def match(self, predictions: Sequence[Turn], search: bool = True) -> Correspondence | None:
+    def match(
+        self, predictions: Sequence[Turn], search: bool = True, min_stars: int = 2
+    ) -> Correspondence | None:
         """Match by proximity to each prediction in turn, then, with `search`, by RANSAC."""
-        if min(len(self.earlier.points), len(self.later.points)) < 2:
+        if min(len(self.earlier.points), len(self.later.points)) < min_stars:
             return None
-        for guess in self._guesses(predictions, search):
+        for guess in chain(predictions, self._ransac(min_stars) if search else ()):
             with suppress(np.linalg.LinAlgError):  # stars that fix no turn
-                if found := self._grow(guess, predictions):
+                if (found := self._grow(guess, predictions)) and len(found.later) >= min_stars:
                     return found
         return None
-
-    def _guesses(self, predictions: Sequence[Turn], search: bool) -> Iterator[Turn]:
-        yield from predictions
-        if search:
-            yield from self._ransac()
 
     def _grow(self, turn: Turn, predictions: Sequence[Turn]) -> Correspondence | None:
         pairs = self._pair_up(turn)
@@ -176,7 +174,7 @@ class FramePair:
             np.ones(3),
         )
 
-    def _ransac(self) -> Iterator[Turn]:
+    def _ransac(self, min_stars: int) -> Iterator[Turn]:
         """Turns from two pairs of stars that are equally far apart, the best supported first."""
         rays = self._rays[:_RANSAC_VOTERS], from_plane(self.later.points[:_RANSAC_VOTERS])
         views = self.earlier, self.later
@@ -206,12 +204,13 @@ class FramePair:
         matrices = axes(rays[0][a[one]], rays[0][b[one]]) @ axes(
             rays[1][c[other]], rays[1][d[other]]
         ).transpose(0, 2, 1)
-        closeness = (rays[0] @ matrices @ rays[1].T).max(
-            axis=1
-        )  # of each later star to any earlier
+        # Of each later star to the nearest earlier one.
+        closeness = (rays[0] @ matrices @ rays[1].T).max(axis=1)
         reach = 4 * errors[1] + 2 * self._pixel
         votes = (closeness > 1 - reach**2 / 2).sum(axis=1)
         for best in np.argsort(-votes - 0.1 * matrices.trace(axis1=1, axis2=2))[:_RANSAC_TRIES]:
+            if votes[best] < min_stars - 1:  # a fit may gain a star that this rough turn missed
+                return
             flows = plane_flow(self.later.points[[c[other[best]], d[other[best]]]]).reshape(4, 3)
             sigma = slack[one[best], other[best]] / 3
             yield Turn(rotation_vector(matrices[best]), sigma**2 * np.linalg.inv(flows.T @ flows))

@@ -53,9 +53,9 @@ class StellarGyro:
         found = pair.match(predictions)
         if found and _stands_still(pair, found):
             # Hot pixels stand still too. If anything else moves as one sky, that is the sky.
-            moving = _without(pair, found).match(predictions)
             doubtful = centroids.smear or not _are_plainly_stars(centroids, found.later)
-            if moving and (doubtful or len(moving.later) >= _MOVING_STARS):
+            min_stars = 2 if doubtful else _MOVING_STARS
+            if moving := _without(pair, found).match(predictions, min_stars=min_stars):
                 found = pair.match([moving.turn], search=False)
             elif doubtful:
                 return NoResult(Cause.TOO_FEW_STARS, "nothing moves, and it may all be hot pixels")
