@@ -12,11 +12,11 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 
 from helpers import run_json, simulator
 from ros_helpers import xyzw
+from star_tracker.bags.reader import Bag
+from star_tracker.bags.types import COMPRESSED_IMAGE, IMU, build, build_header, typestore
+from star_tracker.bags.writer import BagWriter
 from star_tracker.cli import main
-from star_tracker.files.bag import Bag
-from star_tracker.files.bag_types import COMPRESSED_IMAGE, IMU, build, build_header, typestore
-from star_tracker.files.bag_writer import BagWriter
-from star_tracker.files.encodings import camera_fields, stamp_ns
+from star_tracker.ros_messages import camera_fields, stamp_ns
 
 RATE_DEG_S = 0.02, -0.04, 0.3
 

@@ -17,7 +17,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import Image, Imu
 
 from star_tracker import Camera
-from star_tracker.files.encodings import stamp_ns
+from star_tracker.ros_messages import stamp_ns
 from star_tracker.simulation.motion import pointing
 
 NODES = (
@@ -103,6 +103,10 @@ class Flatsat:
         assert np.isfinite([imu.angular_velocity.z for imu in self.filtered]).all()
 
 
+def shuffled_rows(frame):
+    return np.random.default_rng(frame.stamp_ns).permutation(frame.pixels)
+
+
 @pytest.fixture(scope="module")
 def running(ros):
     with open_bench() as bench:
@@ -147,8 +151,9 @@ def test_body_outputs_and_the_static_transform(flatsat):
             ),
             "stars",
         ),
+        (2, lambda frame: replace(frame, pixels=shuffled_rows(frame)), "stars"),
     ],
-    ids=["camera stopped", "blinded for 10 s", "black", "scrambled"],
+    ids=["camera stopped", "blinded for 10 s", "black", "scrambled", "rows shuffled"],
 )
 def test_no_usable_frames(flatsat, frames, change, diagnostic):
     for _ in range(frames):

@@ -19,8 +19,8 @@ from scipy.spatial.transform import Rotation
 from helpers import astropy_sky, render, run_json
 from star_tracker import InputError, load_camera, read_image, save_camera
 from star_tracker.cli import main
-from star_tracker.files.encodings import decode_image, windowed
 from star_tracker.files.images import list_images, parse_time
+from star_tracker.ros_messages import decode_image, windowed
 
 FRAME, TRUTH = render()
 

@@ -1,4 +1,4 @@
-"""Frames and the filter."""
+"""Body and the filter."""
 
 from dataclasses import replace
 
@@ -15,8 +15,8 @@ from star_tracker import Rate, Settings
 from star_tracker.benchmark.fusion import MOUNT, fly_filter
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
+from star_tracker.fusion.body import Body, BodySettings
 from star_tracker.fusion.filter import sight_of
-from star_tracker.fusion.frames import Frames, FrameSettings
 from star_tracker.geometry import ARCSEC_RAD
 from star_tracker.simulation.motion import Motion, named_motion, pointing
 from star_tracker.simulation.scoring import error_ratio
@@ -98,10 +98,11 @@ def test_the_body_turns_about_z_whatever_the_mount():
     # The camera is rolled 180° and yawed 90°: its x is the body's y, and its z the body's −z.
     mount = Rotation.from_matrix([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
     frame, _ = render("tumble", start=Rotation.from_euler("z", 10, degrees=True) * mount)
-    body, covariance = Frames(FrameSettings(mount_rpy_deg=(180, 0, 90)), Settings()).pose(
+    body, covariance = Body(BodySettings(mount_rpy_deg=(180, 0, 90)), Settings()).pose(
         attitude_of(frame)
     )
-    np.testing.assert_allclose(body.as_euler("xyz", degrees=True), (0, 0, 10), atol=0.005)
+    angles_deg = Rotation.from_matrix(body).as_euler("xyz", degrees=True)
+    np.testing.assert_allclose(angles_deg, (0, 0, 10), atol=0.005)
     assert covariance[2, 2] > 10 * covariance[0, 0]  # yaw is about the boresight
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from star_tracker import Camera
-from star_tracker.fusion.frames import euler_covariance
+from star_tracker.fusion.body import euler_covariance
 from star_tracker.geometry import (
     from_plane,
     plane_flow,
@@ -92,4 +92,5 @@ def test_euler_covariance_agrees_with_numerical_derivatives(angles):
     turned = (body * Rotation.from_rotvec(1e-7 * np.eye(3))).as_euler("xyz")
     jacobian, covariance = (turned - angles).T / 1e-7, np.diag([1.0, 2.0, 9.0])
     expected = jacobian @ covariance @ jacobian.T
-    np.testing.assert_allclose(euler_covariance(body, covariance), expected, rtol=1e-3, atol=1e-3)
+    found = euler_covariance(body.as_matrix(), covariance)
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)

@@ -23,8 +23,8 @@ from sensor_msgs.msg import CameraInfo, Image
 
 from star_tracker import Tracker
 from star_tracker.cli import main
-from star_tracker.files.encodings import camera_fields, decode_image, stamp_ns
 from star_tracker.response import TYPICAL
+from star_tracker.ros_messages import camera_fields, decode_image, stamp_ns
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.scenes import SCENES

@@ -10,7 +10,7 @@ import fake_v4l2 as fake
 from star_tracker.camera import Camera
 from star_tracker.errors import InputError
 from star_tracker.files.calibration import save_camera
-from star_tracker.files.encodings import decode_image, stamp_ns
+from star_tracker.ros_messages import decode_image, stamp_ns
 
 
 @pytest.fixture

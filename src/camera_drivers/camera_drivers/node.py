@@ -1,31 +1,22 @@
-"""The base of every node: parameters from dataclasses, diagnostics, and a clean start and stop."""
+"""The base of every node: its parameters, its callbacks and chores, and its diagnostics."""
 
-import ctypes
-import os
-import shutil
-import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import Field, fields
-from pathlib import Path
+from dataclasses import fields
 from typing import Any, TypeVar
 
-import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.exceptions import ParameterException
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from rclpy.signals import SignalHandlerOptions
 
+from camera_drivers.parameters import convert, describe
 from star_tracker.errors import InputError
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 T = TypeVar("T")
 
 
@@ -85,7 +76,7 @@ class TrackerNode(Node):
         for item in fields(kind):  # type: ignore[arg-type]
             if names and item.name not in names:
                 continue
-            descriptor = _describe(item, read_only=item.name not in changeable)
+            descriptor = describe(item, read_only=item.name not in changeable)
             default = list(item.default) if isinstance(item.default, tuple) else item.default
             try:
                 value = self.declare_parameter(item.name, default, descriptor).value
@@ -144,95 +135,3 @@ class TrackerNode(Node):
         array.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(array)
         self._last_report_s, self._last_counters = now_s, counters
-
-
-def _describe(item: Field[Any], read_only: bool) -> ParameterDescriptor:
-    # Dynamic typing lets `fov_deg:=11` through; `convert` checks the type.
-    descriptor = ParameterDescriptor(
-        description=item.metadata["description"], read_only=read_only, dynamic_typing=True
-    )
-    if choices := item.metadata.get("choices"):
-        descriptor.additional_constraints = "one of " + ", ".join(map(repr, choices))
-    if limits := item.metadata.get("range"):
-        bounds = {"from_value": limits[0], "to_value": limits[1]}
-        if isinstance(item.default, float):
-            descriptor.floating_point_range = [FloatingPointRange(**bounds)]
-        elif isinstance(item.default, int):
-            descriptor.integer_range = [IntegerRange(**bounds)]
-        else:
-            descriptor.additional_constraints = f"each from {limits[0]:g} to {limits[1]:g}"
-    return descriptor
-
-
-def convert(name: str, value: Any, default: Any) -> Any:
-    """A parameter's value as the type of its default."""
-    if isinstance(default, tuple) and hasattr(value, "__len__") and not isinstance(value, str):
-        return tuple(convert(name, part, default[0]) for part in value)
-    if type(value) is type(default) or (type(value), type(default)) == (int, float):
-        return type(default)(value)
-    raise InputError(f"parameter {name} must be like {default!r}, not {value!r}")
-
-
-def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
-    """Run nodes until a signal, the duration's end, or one of them finishes; then stop them."""
-    interrupted: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, _: interrupted.append(number))
-    failures: list[Exception] = []
-    sys.setswitchinterval(2e-4)  # or a worker waits 5 ms for the interpreter after each NumPy call
-
-    def guarded(job: Callable[[], None]) -> None:
-        try:
-            job()
-        except Exception as error:  # end the process, so that launch restarts it
-            failures.append(error)
-
-    threads = [
-        threading.Thread(target=guarded, args=[job])
-        for node in nodes
-        for job in (node.serve, node.work)
-    ]
-    end_s = time.monotonic() + (duration_s or float("inf"))
-    for thread in threads:
-        thread.start()
-    while not (interrupted or failures or time.monotonic() > end_s):
-        if any(node.finished.is_set() for node in nodes):
-            break
-        time.sleep(0.05)
-    for node in nodes:
-        node.stopping.set()
-    for thread in threads:
-        thread.join()
-    for node in nodes:
-        node.destroy_node()
-    if failures:
-        raise failures[0]
-
-
-def start_ros(arguments: list[str] | None = None) -> None:
-    """Initialise rclpy, set up for large images. `spin` handles signals."""
-    chosen = {"FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"} & set(os.environ)
-    if not chosen and os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 4e8:
-        os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(
-            Path(__file__).with_name("large_images.xml")
-        )
-    # An image is copied several times on its way, and fresh memory costs more than the copy.
-    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
-        tune(_M_MMAP_THRESHOLD, 2**25)
-        tune(_M_TRIM_THRESHOLD, 2**27)
-    rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
-
-
-def run_node(kind: Callable[[], TrackerNode]) -> int:
-    """The `main` of a node that has a process to itself."""
-    try:
-        start_ros()
-        spin([kind()])
-    except InputError as error:
-        print(error, file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:  # during start-up
-        pass
-    finally:
-        rclpy.try_shutdown()
-    return 0

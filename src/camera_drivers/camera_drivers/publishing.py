@@ -12,9 +12,9 @@ from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
 from star_tracker.extraction.background import to_mono
-from star_tracker.files.encodings import camera_fields, encoding_of
 from star_tracker.frame import Frame
 from star_tracker.geometry import Array
+from star_tracker.ros_messages import camera_fields, encoding_of
 from star_tracker.settings import setting
 from star_tracker_msgs.msg import FrameInfo
 

@@ -8,15 +8,16 @@ from typing import Any
 
 from sensor_msgs.msg import Imu
 
-from camera_drivers.node import ERROR, OK, WARN, TrackerNode, run_node
+from camera_drivers.node import ERROR, OK, WARN, TrackerNode
+from camera_drivers.process import run_node
 from camera_drivers.publishing import FrameName, FramePublisher
+from star_tracker.bags.frames import BagCamera, ImuMessage
+from star_tracker.bags.reader import Bag, is_bag
+from star_tracker.bags.topics import imu_topic
 from star_tracker.errors import InputError
-from star_tracker.files.bag import Bag, is_bag
-from star_tracker.files.bag_frames import BagCamera, ImuMessage
-from star_tracker.files.bag_topics import imu_topic
-from star_tracker.files.encodings import stamp_ns
 from star_tracker.files.sequence import CameraOptions, read_folder
 from star_tracker.frame import Frame
+from star_tracker.ros_messages import stamp_ns
 from star_tracker.settings import check_limits, setting
 from star_tracker_msgs.msg import Solution
 

@@ -10,11 +10,12 @@ import numpy as np
 from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 from sensor_msgs.msg import Imu
 
-from camera_drivers.node import OK, TrackerNode, run_node
+from camera_drivers.node import OK, TrackerNode
+from camera_drivers.process import run_node
 from camera_drivers.publishing import FrameName, FramePublisher, header, quaternion, vector
 from star_tracker.errors import InputError
+from star_tracker.fusion.body import BodySettings, from_rpy_deg
 from star_tracker.fusion.filter import GyroSample
-from star_tracker.fusion.frames import FrameSettings, from_rpy_deg
 from star_tracker.settings import check_limits, setting
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.imu import SimulatedGyro
@@ -64,7 +65,7 @@ class SimulatedCamera(TrackerNode):
             )
             for n in range(count)
         ]
-        self._mount = from_rpy_deg(self.declare(FrameSettings, ("mount_rpy_deg",)).mount_rpy_deg)
+        self._mount = from_rpy_deg(self.declare(BodySettings, ("mount_rpy_deg",)).mount_rpy_deg)
         self._imu = self.create_publisher(Imu, "imu/data_raw", 200)
         self._gyro: Callable[[], list[GyroSample]] = list
         if self._settings.gyro_hz:

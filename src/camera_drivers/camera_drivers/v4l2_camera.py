@@ -7,7 +7,9 @@ from typing import Any
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.parameter import Parameter
 
-from camera_drivers.node import ERROR, OK, WARN, TrackerNode, convert, run_node
+from camera_drivers.node import ERROR, OK, WARN, TrackerNode
+from camera_drivers.parameters import convert
+from camera_drivers.process import run_node
 from camera_drivers.publishing import FrameName, FramePublisher
 from camera_drivers.v4l2.capture import Capture, Log
 from camera_drivers.v4l2.kernel import CameraError, Kernel, explain

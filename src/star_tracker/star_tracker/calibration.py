@@ -69,13 +69,10 @@ def calibrate(frames: Sequence[Centroids], settings: Settings) -> Calibration | 
         start[:2] = np.median(focals_px) * np.array([1, aspect - 1])
         best = _fit_supported_terms(camera, sightings, start)
         camera = replace(best.camera, focal_tolerance=0.02)
-    if best and (
-        response := _measure_response(
-            list(best.sightings.values()), Catalogue.named(settings.catalogue)
-        )
-    ):
-        best = replace(best, camera=replace(best.camera, response=response))
-    return best
+    if not best:
+        return None
+    response = _measure_response(list(best.sightings.values()), Catalogue.named(settings.catalogue))
+    return replace(best, camera=replace(best.camera, response=response))
 
 
 def residuals_px(camera: Camera, sightings: Sequence[Sighting]) -> Array:
@@ -121,12 +118,11 @@ def _identify(identifier: Identifier, centroids: Centroids) -> tuple[Sighting, A
     radii = np.linalg.norm(centroids.positions_px - camera.centre_px, axis=1) / camera.width
     for reach in (np.inf, 0.3, 0.18):
         part = centroids.only(radii < reach)
-        if isinstance(attitude := identifier.identify(part), Attitude):
+        if attitude := identifier.identify(part):
             matrix = attitude.icrs_from_camera * (-1 if attitude.mirrored else 1, 1, 1)
             stars = part.only(attitude.star_centroids)
-            return Sighting(
-                stars, attitude.star_directions_icrs, attitude.star_ids, matrix
-            ), attitude
+            sighting = Sighting(stars, attitude.star_directions_icrs, attitude.star_ids, matrix)
+            return sighting, attitude
     return None
 
 
@@ -137,9 +133,8 @@ def _fit_supported_terms(size: Camera, sightings: dict[int, Sighting], start: Ar
         return bundle, bundle.fit(free)
 
     # Near a fit of the main terms, what any set of terms would gain is a quadratic form.
-    normal, gradient = (
-        whole := fitted(("focal length", "aspect", "k1", "k2"))[0]
-    ).reduced_equations()
+    whole, _ = fitted(("focal length", "aspect", "k1", "k2"))
+    normal, gradient = whole.reduced_equations()
     gradient = gradient + normal @ (whole.values - start * (np.arange(9) == 0))
 
     def gain(terms: Sequence[str]) -> float:
@@ -182,9 +177,8 @@ class _Bundle:
             step[free] = np.linalg.solve(normal[np.ix_(free, free)], gradient[free])
             self.values += step
             for n, turns in enumerate(self._turns):
-                self._attitudes[n] = self._attitudes[n] @ rotation_matrix(
-                    turns[:, :9] @ step - turns[:, 9]
-                )
+                turn_rad = turns[:, :9] @ step - turns[:, 9]
+                self._attitudes[n] = self._attitudes[n] @ rotation_matrix(turn_rad)
         return np.concatenate([self._errors(n)[0] for n in range(len(self._sightings))])
 
     def _errors(self, n: int) -> tuple[Array, Array]:
@@ -193,9 +187,8 @@ class _Bundle:
         rays = sighting.directions_icrs @ self._attitudes[n]
         pixels, jacobian = cv2.projectPoints(rays, zero, zero, camera.matrix, self.values[4:])
         jacobian[:, 6] += jacobian[:, 7]
-        return sighting.centroids.positions_px - pixels[:, 0], np.delete(
-            jacobian, [3, 4, 5], axis=1
-        )
+        errors = sighting.centroids.positions_px - pixels[:, 0]
+        return errors, np.delete(jacobian, [3, 4, 5], axis=1)
 
     def reduced_equations(self) -> tuple[Array, Array]:
         sums, self._turns, excess_px2 = np.zeros((10, 10)), [], []

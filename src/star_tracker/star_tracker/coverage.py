@@ -16,7 +16,7 @@ from star_tracker.errors import InputError
 from star_tracker.extraction.smear import pixel_flow
 from star_tracker.geometry import Array
 from star_tracker.identification.identifier import Identifier
-from star_tracker.results import Attitude, Centroids
+from star_tracker.results import Centroids
 from star_tracker.settings import Settings
 from star_tracker.simulation.scenes import Scene
 from star_tracker.simulation.scoring import WRONG_SIGMAS, attitude_error_rad, chi2
@@ -148,7 +148,7 @@ class Planner:
             centroids = self.centroids(truth, rng)
             error = sigma = np.full(3, np.nan)
             wrong = False
-            if isinstance(attitude := identifier.identify(centroids), Attitude):
+            if attitude := identifier.identify(centroids):
                 error = attitude_error_rad(attitude, truth)
                 sigma = np.sqrt(np.diag(attitude.covariance_rad2))
                 wrong = chi2(error, attitude.covariance_rad2) > WRONG_SIGMAS**2

@@ -10,7 +10,7 @@ from star_tracker.camera import Camera
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.frame import Frame
 from star_tracker.identification.identifier import Identifier
-from star_tracker.results import Attitude, Centroids
+from star_tracker.results import Centroids
 from star_tracker.settings import Settings
 
 _LEARNED_FOCAL_TOLERANCE = 0.004
@@ -49,7 +49,7 @@ class FrontEnd:
         if self._wait_frames >= 0:
             return
         attitude = self._identifier.identify(centroids)
-        if isinstance(attitude, Attitude):
+        if attitude:
             fitted = replace(attitude.camera, focal_tolerance=_LEARNED_FOCAL_TOLERANCE)
             self._learned = centroids.camera if centroids.camera.calibrated else fitted
             self._mirrored = attitude.mirrored

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 ARCSEC_RAD = np.pi / (180 * 3600)
-MIRROR_SIGNS = np.outer((-1, 1, 1), (-1, 1, 1))  # what flipping x does to a 3×3 matrix
+# What flipping x does to an axis of rotation, and to a 3×3 matrix.
+MIRROR_AXIS = np.array([1, -1, -1])
+MIRROR_SIGNS = np.outer(MIRROR_AXIS, MIRROR_AXIS)
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
@@ -62,6 +64,20 @@ def kd_tree(points: Array) -> Any:
     return cKDTree(points)
 
 
+def pairs_by_chord(vectors: Array, longest: float) -> tuple[Array, Array]:
+    """Every pair of unit vectors up to this far apart, the closest first, and their chords."""
+    pairs = kd_tree(vectors).query_pairs(longest, output_type="ndarray").astype(np.int32)
+    chords = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in vectors.T))
+    order = np.argsort(chords)
+    return pairs[order], chords[order]
+
+
+def triads(first: Array, second: Array) -> Array:
+    """Three axes, as columns, that are fixed to each pair of unit vectors."""
+    middle, along = unit(first + second), unit(first - second)
+    return np.stack([middle, along, cross(middle, along)], axis=-1)
+
+
 def right_jacobian(rotation_vector_rad: Array) -> Array:
     """Takes a small change in a rotation vector to the extra turn, about the turned axes."""
     x, y, z = rotation_vector_rad
@@ -92,9 +108,8 @@ def inverse(matrix: Array) -> Array:
 
 def log_determinant(covariance: Array) -> float:
     sigmas = np.sqrt(np.abs(covariance.diagonal()))  # scaled first, or it would underflow
-    return math.log(
-        max(cv2.determinant(covariance / sigmas / sigmas[:, None]), 1e-300)
-    ) + 2 * float(np.log(sigmas).sum())
+    scaled = cv2.determinant(covariance / sigmas / sigmas[:, None])
+    return math.log(max(scaled, 1e-300)) + 2 * float(np.log(sigmas).sum())
 
 
 def to_plane(rays: Array) -> Array:

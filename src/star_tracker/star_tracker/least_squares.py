@@ -93,9 +93,8 @@ def _search_floors(equations: Equations, pixel: float) -> tuple[Array, Array, Ar
         misses, spreads = residuals / (1 - leverage), variances + modelled / (1 - leverage)
         ratios = misses**2 / spreads
         chi2 = ratios[..., 0] + ratios[..., 1]
-        costs = np.minimum(chi2 + np.log(spreads[..., 0] * spreads[..., 1]), outlier_costs).sum(
-            axis=1
-        )
+        fit_costs = chi2 + np.log(spreads[..., 0] * spreads[..., 1])
+        costs = np.minimum(fit_costs, outlier_costs).sum(axis=1)
         costs[0] -= 4  # no floor at all is the simpler model
         best = int(np.argmin(costs))
         passing = chi2[best] < OUTLIER_CHI2

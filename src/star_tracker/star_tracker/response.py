@@ -10,6 +10,7 @@ from star_tracker.geometry import Array
 
 _B_V_RANGE = (-0.25, 1.7)
 _SUN_B_V = 0.65
+_PRIOR_PRECISIONS = (0, 0.1, 4, 4)  # of the terms, so that few stars fit few of them
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,7 @@ def fit_response(
     for target, variance in zip(targets.T, variances.T, strict=True):
         weights = 1 / (variance + 0.05**2)
         for _ in range(8):
-            normal = features.T * weights @ features + np.diag(
-                [0, 0.1, 4, 4]
-            )  # few stars, few terms
+            normal = features.T * weights @ features + np.diag(_PRIOR_PRECISIONS)
             row = np.linalg.solve(normal, features.T * weights @ target)
             squares = (target - features @ row) ** 2
             # The least scatter that leaves half the stars within 0.67σ.

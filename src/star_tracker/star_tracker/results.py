@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
+from typing import Literal, final
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class NoResult:
     cause: Cause
     reason: str
 
-    def __bool__(self) -> bool:
+    def __bool__(self) -> Literal[False]:
         return False
 
 
@@ -85,6 +86,7 @@ class Centroids:
         return (self.positions_px[:, 1] - self.camera.centre_px[1]) * self.line_delay_s
 
 
+@final
 @dataclass(frozen=True, eq=False)
 class Rate:
     """The camera's rate relative to inertial space, in the optical frame."""
@@ -106,6 +108,7 @@ class RelativeAttitude:
     reference_stamp_ns: int
 
 
+@final
 @dataclass(frozen=True, eq=False)
 class Attitude:
     """A verified attitude. For a mirrored image it is that of the image flipped left to right."""

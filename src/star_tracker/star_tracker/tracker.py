@@ -18,9 +18,7 @@ from star_tracker.rate.gyro import StellarGyro
 from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.settings import Settings
 
-_SECOND_LOOK_LIMIT = (
-    1e-8  # so that further looks add next to nothing to the chance of a false match
-)
+_SECOND_LOOK_LIMIT = 1e-8  # so that further looks add next to no chance of a false match
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +69,7 @@ class Tracker:
         if not attitude and not frame.camera.calibrated:  # a known camera must give up quickly
             for other in self._front.extractor.second_looks(frame):
                 found = self._identifier.identify(other)
-                if (
-                    isinstance(found, Attitude)
-                    and found.false_match_probability < _SECOND_LOOK_LIMIT
-                ):
+                if found and found.false_match_probability < _SECOND_LOOK_LIMIT:
                     centroids, attitude = other, found
                     break
         clock.lap("identify")

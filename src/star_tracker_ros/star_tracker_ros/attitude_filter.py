@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 from sensor_msgs.msg import Imu
 
-from camera_drivers.node import ERROR, OK, WARN, run_node
+from camera_drivers.node import ERROR, OK, WARN
+from camera_drivers.process import run_node
 from camera_drivers.publishing import header, quaternion, vector
-from star_tracker.files.encodings import stamp_ns
+from star_tracker.fusion.body import SITE_SETTINGS, Body, BodySettings, from_rpy_deg
 from star_tracker.fusion.filter import AttitudeFilter as Filter
 from star_tracker.fusion.filter import GyroSample, GyroSettings, State, sight_of
-from star_tracker.fusion.frames import SITE_SETTINGS, Frames, FrameSettings, from_rpy_deg
 from star_tracker.geometry import ARCSEC_RAD, to_quaternion
-from star_tracker.results import Rate
+from star_tracker.ros_messages import stamp_ns
 from star_tracker.settings import Settings, setting
 from star_tracker_msgs import msg
 from star_tracker_ros.conversions import read_rate, rotation, xyz
-from star_tracker_ros.stage import RESULT_QUEUE, Companion, FollowingSubscription, Stage
+from star_tracker_ros.stage import RESULT_QUEUE, Stage
+from star_tracker_ros.subscriptions import Companion, FollowingSubscription
 
 _IMU_QUEUE = 200
 _COASTING_S = 3.0
@@ -38,7 +39,7 @@ class AttitudeFilter(Stage):
     def __init__(self, **options: Any) -> None:
         super().__init__("attitude_filter", "no solutions: see star_identifier", **options)
         gyro, imu = self.declare(GyroSettings), self.declare(ImuSettings)
-        self._frames = Frames(self.declare(FrameSettings), self.declare(Settings, SITE_SETTINGS))
+        self._body = Body(self.declare(BodySettings), self.declare(Settings, SITE_SETTINGS))
         self._filter, self._lock = Filter(gyro), threading.Lock()
         self._body_from_imu = from_rpy_deg(imu.imu_rpy_deg)
         self._default_covariance = math.radians(gyro.gyro_noise_deg_s) ** 2 * np.eye(3)
@@ -54,27 +55,19 @@ class AttitudeFilter(Stage):
         self.set_state(*self.silence())
 
     def silence(self) -> tuple[bytes, str]:
-        return (
-            super().silence() if self._last_imu_s else (OK, f"idle: no IMU on {self._input.topic}")
-        )
+        if self._last_imu_s:
+            return super().silence()
+        return OK, f"idle: no IMU on {self._input.topic}"
 
     def process(self, solution: msg.Solution) -> None:
         frame_ns = stamp_ns(solution)
         message = self._rates.take(frame_ns, 0.2)
         rate, attitude = message and read_rate(message), None
         if solution.solved:
-            attitude = (
-                rotation(solution.icrs_from_camera).as_matrix(),
-                solution.covariance_rad2.reshape(3, 3),
-            )
+            matrix = rotation(solution.icrs_from_camera).as_matrix()
+            attitude = matrix, solution.covariance_rad2.reshape(3, 3)
             self._last_attitude_ns = frame_ns
-        sight = sight_of(
-            frame_ns,
-            attitude,
-            rate if isinstance(rate, Rate) else None,
-            self._frames.body_from_camera,
-        )
-        if sight:
+        if sight := sight_of(frame_ns, attitude, rate or None, self._body.body_from_camera):
             with self._lock:
                 self._filter.add_sight(sight)
         self._report(frame_ns)
@@ -95,15 +88,14 @@ class AttitudeFilter(Stage):
                 self.complain(WARN, self._filter.notices.popleft())
 
     def _output(self, state: State, sample: GyroSample) -> Imu:
+        rate_covariance = sample.covariance_rad2_s2 + state.covariance[3:, 3:]
         message = Imu(
-            header=header(state.stamp_ns, self._frames.body_frame),
+            header=header(state.stamp_ns, self._body.body_frame),
             angular_velocity=vector(sample.rate_rad_s - state.bias_rad_s),
-            angular_velocity_covariance=(
-                sample.covariance_rad2_s2 + state.covariance[3:, 3:]
-            ).ravel(),
+            angular_velocity_covariance=rate_covariance.ravel(),
         )
         message.linear_acceleration_covariance[0] = message.orientation_covariance[0] = -1
-        world_from_icrs = self._frames.world_from_icrs(state.stamp_ns)
+        world_from_icrs = self._body.world_from_icrs(state.stamp_ns)
         if state.has_attitude and world_from_icrs is not None:
             message.orientation = quaternion(to_quaternion(world_from_icrs @ state.icrs_from_body))
             message.orientation_covariance = state.covariance[:3, :3].ravel()

@@ -10,10 +10,11 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from camera_drivers.node import OK, WARN, TrackerNode, run_node
-from star_tracker.files.bag_topics import beside
-from star_tracker.files.bag_types import COMPRESSED_IMAGE, IMAGE, typestore
-from star_tracker.files.bag_writer import BagWriter, check_new
+from camera_drivers.node import OK, WARN, TrackerNode
+from camera_drivers.process import run_node
+from star_tracker.bags.topics import beside
+from star_tracker.bags.types import COMPRESSED_IMAGE, IMAGE, typestore
+from star_tracker.bags.writer import BagWriter, check_new
 from star_tracker.settings import setting
 
 _MOST_WAITING_BYTES = 2**28  # for the disk; beyond this, messages are dropped

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import rclpy
@@ -14,12 +13,12 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.executors import SingleThreadedExecutor
 
-from camera_drivers.node import start_ros
+from camera_drivers.process import start_ros
 from camera_drivers.publishing import FramePublisher
 from star_tracker.array.stacker import Stacker
-from star_tracker.benchmark.harness import Plan, Table
-from star_tracker.files.encodings import stamp_ns
+from star_tracker.benchmark.harness import Plan, Table, memory_mb
 from star_tracker.frame import Frame
+from star_tracker.ros_messages import stamp_ns
 from star_tracker.settings import Settings
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import Motion, pointing
@@ -51,16 +50,8 @@ def throughput(plan: Plan) -> Table:
         "Through the node graph",
         "`star-tracker run --image-topic`, fed over DDS by a second process on the same two "
         "cores, at rest. Latency runs from publishing the image to receiving `pose`.",
-        (
-            "Load",
-            "Frames",
-            "Poses",
-            "Drops reported",
-            "Offline ms",
-            "Latency ms",
-            "99th percentile",
-            "Peak MB",
-        ),
+        "Load | Frames | Poses | Drops reported | Offline ms | Latency ms | 99th percentile | "
+        "Peak MB",
     )
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ.setdefault("ROS_DOMAIN_ID", "74")
@@ -134,11 +125,10 @@ def _measure(load: _Load) -> tuple[object, ...]:
                 for output, frame in zip(outputs, groups[number % len(groups)], strict=True):
                     output.publish(replace(frame, stamp_ns=frame_ns))
             serve_until(time.monotonic() + 2)
-            status = Path(f"/proc/{graph.pid}/status").read_text()
+            peak_mb = memory_mb(graph.pid, "VmHWM")
         finally:
             graph.send_signal(signal.SIGINT)
     node.destroy_node()
-    peak_mb = int(status.split("VmHWM:")[1].split()[0]) / 1000
     drops.pop("/benchmark/monitor", None)
     latencies_ms = 1000 * np.percentile(latencies_s or [np.nan], [50, 99])
     return load.frames, len(latencies_s), sum(drops.values()), offline_ms, *latencies_ms, peak_mb

@@ -4,7 +4,8 @@ from typing import Any
 
 from sensor_msgs.msg import CompressedImage, Image
 
-from camera_drivers.node import ERROR, OK, WARN, run_node
+from camera_drivers.node import ERROR, OK, WARN
+from camera_drivers.process import run_node
 from star_tracker.errors import InputError
 from star_tracker.files.sequence import CameraOptions
 from star_tracker.front_end import FrontEnd

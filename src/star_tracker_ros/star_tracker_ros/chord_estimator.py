@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from camera_drivers.node import OK, run_node
+from camera_drivers.node import OK
+from camera_drivers.process import run_node
 from star_tracker.rate import chords
 from star_tracker.results import NoResult
 from star_tracker.settings import Settings
@@ -23,9 +24,7 @@ class ChordEstimator(Stage):
         rate = centroids if isinstance(centroids, NoResult) else self._estimator.estimate(centroids)
         self._rate.publish(rate_message(message.header, rate))
         # Having no chords is normal at rest, and the gyro reports what matters.
-        self.set_state(
-            OK, rate.reason if isinstance(rate, NoResult) else f"measuring by {rate.method}"
-        )
+        self.set_state(OK, rate.reason if not rate else f"measuring by {rate.method}")
 
 
 def main() -> int:

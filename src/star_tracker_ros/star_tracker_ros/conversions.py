@@ -10,10 +10,9 @@ from sensor_msgs.msg import CameraInfo
 from std_msgs.msg import Header
 
 from camera_drivers.publishing import flat_or_zeros, packed, quaternion, time_message, vector
-from star_tracker.files.encodings import camera_fields, decode_camera, stamp_ns
 from star_tracker.geometry import Array, to_quaternion
-from star_tracker.response import Response
 from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude, Smear
+from star_tracker.ros_messages import camera_fields, decode_camera, decode_response, stamp_ns
 from star_tracker_msgs import msg
 
 _UNMEASURED_VARIANCE = 1e6
@@ -56,6 +55,7 @@ def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
         return NoResult(Cause.BAD_INPUT, message.error or "the centroids came with no camera")
     tolerance = math.inf if message.focal_tolerance < 0 else message.focal_tolerance
     count = len(message.fluxes)
+    colour_covariances = np.reshape(message.colour_covariances, (-1, 2, 2))
     smear = Smear(
         message.smear_rad, message.smear_covariance_rad2.reshape(3, 3), message.streak_count
     )
@@ -63,14 +63,12 @@ def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
         smear=smear if smear.streak_count else None,
         pointing_covariance_rad2=message.pointing_covariance_rad2.reshape(3, 3),
         mirrored=message.mirrored,
-        camera=replace(camera, focal_tolerance=tolerance, response=read_response(message)),
+        camera=replace(camera, focal_tolerance=tolerance, response=decode_response(message)),
         positions_px=np.reshape(message.positions_px, (count, 2)),
         covariances_px2=np.reshape(message.covariances_px2, (count, 2, 2)),
         fluxes=np.array(message.fluxes),
         colours=np.reshape(message.colours, (count, 2)) if message.colours else None,
-        colour_covariances=np.reshape(message.colour_covariances, (count, 2, 2))
-        if message.colours
-        else None,
+        colour_covariances=colour_covariances if message.colours else None,
         stamp_ns=stamp_ns(message),
         timed=message.timed,
         blinded=message.blinded,
@@ -78,12 +76,8 @@ def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
     )
 
 
-def read_response(message: msg.Centroids | msg.FrameInfo) -> Response | None:
-    return Response.from_flat(tuple(message.colour_response)) if message.colour_response else None
-
-
 def solution_message(header: Header, attitude: Attitude | NoResult) -> msg.Solution:
-    if isinstance(attitude, NoResult):
+    if not attitude:
         return msg.Solution(header=header, cause=attitude.cause.value, reason=attitude.reason)
     return msg.Solution(
         header=header,
@@ -97,7 +91,7 @@ def solution_message(header: Header, attitude: Attitude | NoResult) -> msg.Solut
 
 
 def rate_message(header: Header, rate: Rate | NoResult) -> msg.Rate:
-    if isinstance(rate, NoResult):
+    if not rate:
         return msg.Rate(header=header, cause=rate.cause.value, reason=rate.reason)
     return msg.Rate(
         header=header,

@@ -7,14 +7,13 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from camera_drivers.node import TrackerNode
 from camera_drivers.publishing import IMAGE_QUEUE
-from star_tracker.files.bag_frames import frame_from_messages
-from star_tracker.files.bag_topics import beside
-from star_tracker.files.bag_types import COMPRESSED_IMAGE
-from star_tracker.files.encodings import stamp_ns
+from star_tracker.bags.topics import beside
+from star_tracker.bags.types import COMPRESSED_IMAGE
 from star_tracker.files.sequence import CameraOptions
 from star_tracker.frame import Frame
+from star_tracker.ros_messages import frame_from_messages, stamp_ns
 from star_tracker_msgs.msg import FrameInfo
-from star_tracker_ros.stage import Companion, FollowingSubscription
+from star_tracker_ros.subscriptions import Companion, FollowingSubscription
 
 _INFO_WAIT_S = 0.2
 
@@ -58,5 +57,6 @@ class ImageInput:
         info = self._frame_info.take(stamp_ns(message), _INFO_WAIT_S)
         # Some drivers stamp their calibration differently, or send it once.
         own = self._camera_info.take(stamp_ns(message), _INFO_WAIT_S * self._stamps_agree)
-        self._stamps_agree = own is not None or self._camera_info.latest is None
-        return frame_from_messages(message, own or self._camera_info.latest, info, options)
+        latest = self._camera_info.messages.latest
+        self._stamps_agree = own is not None or latest is None
+        return frame_from_messages(message, own or latest, info, options)

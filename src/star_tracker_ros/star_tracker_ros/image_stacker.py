@@ -8,13 +8,14 @@ from typing import Any
 
 from sensor_msgs.msg import Image
 
-from camera_drivers.node import ERROR, OK, WARN, TrackerNode, run_node
+from camera_drivers.node import ERROR, OK, WARN, TrackerNode
+from camera_drivers.process import run_node
 from camera_drivers.publishing import FramePublisher
 from star_tracker.array.grouping import MAX_CAMERAS, Grouper
 from star_tracker.array.stacker import Stacker
 from star_tracker.errors import InputError
-from star_tracker.files.encodings import stamp_ns
 from star_tracker.files.sequence import CameraOptions
+from star_tracker.ros_messages import stamp_ns
 from star_tracker.settings import Settings, setting
 from star_tracker_ros.image_input import ImageInput
 

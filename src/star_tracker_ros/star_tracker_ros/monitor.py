@@ -8,14 +8,14 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 
 from camera_drivers.node import ERROR, OK
-from star_tracker.files.encodings import stamp_ns
 from star_tracker.geometry import ARCSEC_RAD, Array
-from star_tracker.results import Rate
+from star_tracker.ros_messages import stamp_ns
 from star_tracker.simulation.scoring import chi2, error_ratio
 from star_tracker_msgs import msg
 from star_tracker_msgs.msg import Solution
 from star_tracker_ros.conversions import read_rate, rotation, xyz
-from star_tracker_ros.stage import RESULT_QUEUE, Companion, Stage
+from star_tracker_ros.stage import RESULT_QUEUE, Stage
+from star_tracker_ros.subscriptions import Companion
 
 _HEADING = (
     "time s    rate °/s about x, y, z    by  off ″/s      RA °    Dec °  north ° stars    off ″"
@@ -54,7 +54,7 @@ class Monitor(Stage):
 
     def _rate_cells(self, frame_ns: int) -> str:
         message, truth = self._rates.take(frame_ns, 0.2), self._true_rates.take(frame_ns, 0.2)
-        if not message or not isinstance(rate := read_rate(message), Rate):
+        if not message or not (rate := read_rate(message)):
             return f"{message.cause if message else '':^38}"
         error = rate.rate_rad_s - xyz(truth.vector) if truth else None
         cells = " ".join(f"{value:7.3f}" for value in np.degrees(rate.rate_rad_s))
@@ -63,9 +63,8 @@ class Monitor(Stage):
     def _attitude_cells(self, solution: Solution) -> str:
         error = None
         if truth := self._true_attitudes.take(stamp_ns(solution), 0.2):
-            error = (
-                rotation(truth.quaternion).inv() * rotation(solution.icrs_from_camera)
-            ).as_rotvec()
+            true, found = rotation(truth.quaternion), rotation(solution.icrs_from_camera)
+            error = (true.inv() * found).as_rotvec()
         return (
             f"{solution.ra_deg:9.4f} {solution.dec_deg:8.4f} {solution.north_angle_deg:8.3f} "
             f"{len(solution.star_ids):5} "

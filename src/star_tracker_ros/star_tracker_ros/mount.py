@@ -8,15 +8,15 @@ from std_msgs.msg import Header
 
 from camera_drivers.node import WARN, TrackerNode
 from camera_drivers.publishing import quaternion
-from star_tracker.fusion.frames import Frames
+from star_tracker.fusion.body import Body
 from star_tracker.geometry import to_quaternion
 
 
 class MountPublisher:
     """The optical frame's name comes with the images, so the first one sets the transform off."""
 
-    def __init__(self, node: TrackerNode, frames: Frames) -> None:
-        self._node, self._frames, self._announced = node, frames, ""
+    def __init__(self, node: TrackerNode, body: Body) -> None:
+        self._node, self._body, self._announced = node, body, ""
         self._publisher = None
         if importlib.util.find_spec("tf2_msgs"):
             self._kind = importlib.import_module("tf2_msgs.msg").TFMessage
@@ -24,13 +24,13 @@ class MountPublisher:
             self._publisher = node.create_publisher(self._kind, "/tf_static", latched)
 
     def announce(self, optical: Header) -> None:
-        if optical.frame_id in ("", self._announced, self._frames.body_frame):
+        if optical.frame_id in ("", self._announced, self._body.body_frame):
             return
         self._announced = optical.frame_id
         if not self._publisher:
             self._node.complain(WARN, "tf2_msgs is not installed, so the mount is not published")
             return
-        body = Header(stamp=optical.stamp, frame_id=self._frames.body_frame)
+        body = Header(stamp=optical.stamp, frame_id=self._body.body_frame)
         mount = TransformStamped(header=body, child_frame_id=optical.frame_id)
-        mount.transform.rotation = quaternion(to_quaternion(self._frames.body_from_camera))
+        mount.transform.rotation = quaternion(to_quaternion(self._body.body_from_camera))
         self._publisher.publish(self._kind(transforms=[mount]))

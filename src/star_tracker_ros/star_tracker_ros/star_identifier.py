@@ -8,19 +8,22 @@ import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped
 from sensor_msgs.msg import Image
 
-from camera_drivers.node import ERROR, OK, WARN, run_node
+from camera_drivers.node import ERROR, OK, WARN
+from camera_drivers.process import run_node
 from camera_drivers.publishing import IMAGE_QUEUE, header, image_message, quaternion
 from star_tracker.annotate import annotate
-from star_tracker.files.encodings import decode_image, stamp_ns
-from star_tracker.fusion.frames import SITE_SETTINGS, Frames, FrameSettings, roll_pitch_rad
+from star_tracker.fusion.body import SITE_SETTINGS, Body, BodySettings, roll_pitch_rad
+from star_tracker.geometry import to_quaternion
 from star_tracker.identification.identifier import Identifier
 from star_tracker.results import Attitude, NoResult
+from star_tracker.ros_messages import decode_image, stamp_ns
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Solution
 from star_tracker_ros.conversions import angular_covariance, read_centroids, solution_message
 from star_tracker_ros.hints import Hints
 from star_tracker_ros.mount import MountPublisher
-from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, FollowingSubscription, Stage
+from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
+from star_tracker_ros.subscriptions import FollowingSubscription
 
 _SETTINGS = (
     "identification_method",
@@ -39,8 +42,8 @@ class StarIdentifier(Stage):
         settings = self.declare(Settings, _SETTINGS)
         self._identifier = Identifier(settings)
         self._hints = Hints(self, "rate")
-        self._frames = Frames(self.declare(FrameSettings), settings)
-        self._mount = MountPublisher(self, self._frames)
+        self._body = Body(self.declare(BodySettings), settings)
+        self._mount = MountPublisher(self, self._body)
         self._attitude = self.create_publisher(QuaternionStamped, "attitude", RESULT_QUEUE)
         self._pose = self.create_publisher(PoseWithCovarianceStamped, "pose", RESULT_QUEUE)
         self._solution = self.create_publisher(Solution, "solution", RESULT_QUEUE)
@@ -67,7 +70,7 @@ class StarIdentifier(Stage):
             else self._identifier.identify(centroids, hint)
         )
         self._mount.announce(message.header)
-        if isinstance(attitude, Attitude):
+        if attitude:
             self._publish(attitude)
         else:
             self.set_state(WARN, attitude.reason)
@@ -93,12 +96,12 @@ class StarIdentifier(Stage):
             self.set_state(OK, "tracking" if attitude.tracked else "solved lost in space")
 
     def _publish_pose(self, attitude: Attitude) -> None:
-        if not (found := self._frames.pose(attitude)):
+        if not (found := self._body.pose(attitude)):
             self.complain(ERROR, "clock trouble: east-north-up needs stamps with the real date")
             return
         body, covariance = found
-        pose = PoseWithCovarianceStamped(header=header(attitude.stamp_ns, self._frames.world_frame))
-        pose.pose.pose.orientation = quaternion(body.as_quat(canonical=True))
+        pose = PoseWithCovarianceStamped(header=header(attitude.stamp_ns, self._body.world_frame))
+        pose.pose.pose.orientation = quaternion(to_quaternion(body))
         pose.pose.covariance = angular_covariance(covariance)
         self._pose.publish(pose)
         if abs(math.degrees(roll_pitch_rad(body)[1])) > _STEEP_PITCH_DEG:

@@ -4,7 +4,8 @@ from typing import Any
 
 from geometry_msgs.msg import TwistWithCovarianceStamped
 
-from camera_drivers.node import OK, WARN, run_node
+from camera_drivers.node import OK, WARN
+from camera_drivers.process import run_node
 from star_tracker.rate import gyro
 from star_tracker.results import NoResult
 from star_tracker_msgs.msg import Centroids, Rate, RelativeAttitude
@@ -36,7 +37,7 @@ class StellarGyro(Stage):
             else self._gyro.estimate(centroids, hint)
         )
         self._rate.publish(rate_message(message.header, rate))
-        if isinstance(rate, NoResult):
+        if not rate:
             self.set_state(WARN, rate.reason)
             return
         self._twist.publish(twist_message(message.header.frame_id, rate))

@@ -10,8 +10,8 @@ from camera_drivers.v4l2.profiles import Profile
 from camera_drivers.v4l2.settings import CaptureSettings
 from star_tracker.camera import Camera
 from star_tracker.errors import InputError
-from star_tracker.files.encodings import windowed
 from star_tracker.geometry import Array
+from star_tracker.ros_messages import windowed
 
 
 @dataclass(frozen=True)

@@ -59,13 +59,7 @@ def combine(layers: list[Layer], method: str) -> Array:
     )
     stack = np.empty_like(layers[0].pixels)
     native.call(
-        "combine_layers",
-        *images.T.copy(),
-        trusts,
-        noises,
-        len(layers),
-        stack.size,
-        _METHODS[method],
-        stack,
-    )
+        "combine_layers", *images.T.copy(), trusts, noises, len(layers), stack.size,
+        _METHODS[method], stack,
+    )  # fmt: skip
     return stack

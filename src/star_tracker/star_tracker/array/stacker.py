@@ -7,21 +7,17 @@ import numpy as np
 
 from star_tracker.array.alignment import Alignment, load_alignments, save_alignments
 from star_tracker.array.combining import Layer, Resampling, combine
+from star_tracker.array.timing import ExposureTurns
 from star_tracker.camera import Camera
 from star_tracker.extraction.background import flatten
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.extraction.fixed_pattern import erase_spikes
 from star_tracker.frame import Frame
-from star_tracker.front_end import FrontEnd
 from star_tracker.geometry import MIRROR_SIGNS, Array, median, rotation_matrix
 from star_tracker.identification.identifier import Identifier
-from star_tracker.rate.gyro import StellarGyro
-from star_tracker.rate.history import as_stored
-from star_tracker.results import Attitude, Centroids, Rate
+from star_tracker.results import Attitude
 from star_tracker.settings import Settings
 
-_SIMULTANEOUS_S = 2e-5
-_MAX_GHOST_PX = 0.4  # how unsure the turn between two exposures may be
 _EAGER_FRAMES = 40  # alignment is measured on each of these, and then on one frame in ten
 # Resampling spreads a saturated pixel's shortfall to its neighbours. Clipping the stack below
 # saturation keeps those out of the fit too.
@@ -41,7 +37,7 @@ class Stacker:
         path = settings.alignment_file
         self.alignments = load_alignments(path) if path and Path(path).exists() else {}
         self._identifier = Identifier(replace(settings, tracking=False))
-        self._motion = _Motion(settings)
+        self._motion = ExposureTurns(settings)
         self._reference: Camera | None = None  # as given, and so the stack's
         self._lenses: dict[int, tuple[Camera, Camera]] = {}  # as given, and as fitted if need be
         self._resamplings: dict[int, tuple[tuple[object, ...], Resampling]] = {}
@@ -82,9 +78,8 @@ class Stacker:
                 gain = self._alignment(camera).gain
                 pixels, coverage = self._resample(camera, image.residual, turns[camera])
                 layers.append(Layer(pixels * np.float32(gain), coverage, image.noise * gain))
-                ceiling = min(
-                    ceiling, _CLIPPING_SHARE * image.headroom * gain if image.clipped else np.inf
-                )
+                if image.clipped:
+                    ceiling = min(ceiling, _CLIPPING_SHARE * image.headroom * gain)
                 unsure += [self._alignment(camera).covariance_rad2] if camera else []
         if not layers:  # the extractor can say what is wrong with the reference's own frame
             return Stack(frames.get(0), left_out)
@@ -157,61 +152,10 @@ class Stacker:
         """One camera's attitude, and the flux of each star by its id."""
         centroids = Extractor(self._settings).extract(frame)
         attitude = self._identifier.identify(centroids)
-        if not isinstance(attitude, Attitude):
+        if not attitude:
             return None
         if self._lenses.get(camera, (None,))[0] != frame.camera:
             lens = frame.camera if frame.camera.calibrated else attitude.camera
             self._lenses[camera] = frame.camera, lens
-        return attitude, dict(
-            zip(attitude.star_ids, centroids.fluxes[attitude.star_centroids], strict=True)
-        )
-
-
-class _Motion:
-    """How far the array turned between one camera's exposure and another's."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._front, self._gyro = FrontEnd(settings), StellarGyro()
-        self._lead, self._last_rad_s = 0, np.full(3, np.nan)
-        self.covariances_rad2: dict[int, Array] = {}
-
-    def turns(self, frames: dict[int, Frame], lead: int, alignment: Alignment) -> dict[int, Array]:
-        """About the reference's axes, for each camera whose turn is known well enough."""
-        offsets_s = {
-            camera: (frame.stamp_ns - frames[lead].stamp_ns) / 1e9
-            for camera, frame in frames.items()
-        }
-        turns = {
-            camera: np.zeros(3)
-            for camera, offset in offsets_s.items()
-            if abs(offset) < _SIMULTANEOUS_S
-        }
-        self.covariances_rad2 = {}
-        if len(turns) == len(frames):
-            return turns
-        if lead != self._lead:
-            self._lead = lead
-            self._gyro.reset()
-        centroids = self._front.extract(frames[lead])
-        rate = self._gyro.estimate(centroids)[0]
-        if not isinstance(rate, Rate):
-            return turns
-        rate_rad_s = alignment.reference_from_camera @ as_stored(rate, centroids).rate_rad_s
-        # The rate is half a period old, and may be changing.
-        change = np.nan_to_num(rate_rad_s - self._last_rad_s)
-        covariance = rate.covariance_rad2_s2 + np.outer(change, change) / 2
-        self._last_rad_s = rate_rad_s
-        for camera, offset_s in offsets_s.items():
-            if (
-                camera not in turns
-                and abs(offset_s) * _sigma_px(covariance, centroids) < _MAX_GHOST_PX
-            ):
-                turns[camera] = rate_rad_s * offset_s
-                self.covariances_rad2[camera] = covariance * offset_s**2
-        return dict(sorted(turns.items()))
-
-
-def _sigma_px(covariance_rad2: Array, centroids: Centroids) -> float:
-    camera = centroids.camera
-    levers_px = np.array([camera.fx, camera.fx, camera.width / 2])
-    return float(np.sqrt(np.diag(covariance_rad2) @ levers_px**2))
+        fluxes = centroids.fluxes[attitude.star_centroids]
+        return attitude, dict(zip(attitude.star_ids, fluxes, strict=True))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from star_tracker.benchmark.harness import Plan, Score, Table
+from star_tracker.benchmark.harness import Plan, Score, Table, arcsec
 from star_tracker.camera import Camera
 from star_tracker.files.images import read_image
 from star_tracker.frame import Frame
@@ -23,11 +23,14 @@ from star_tracker.simulation.scenes import SCENES, Scene
 from star_tracker.tracker import Tracker, solve
 
 
+def still_frame(scene: Scene, rng: np.random.Generator) -> tuple[Frame, Truth]:
+    motion = Motion.steady(random_attitude(rng))
+    return Simulator(scene, motion, int(rng.integers(2**31))).render(0)
+
+
 def still_frames(plan: Plan, name: str, scene: Scene, count: int) -> Iterator[tuple[Frame, Truth]]:
     for rng in plan.trials(name, count):
-        yield Simulator(
-            scene, Motion.steady(random_attitude(rng)), int(rng.integers(2**31))
-        ).render(0)
+        yield still_frame(scene, rng)
 
 
 def _score(frames: Iterator[tuple[Frame, Truth]], settings: Settings) -> Score:
@@ -42,12 +45,12 @@ def at_rest(plan: Plan) -> Table:
     table = Table(
         "At rest",
         "300 random attitudes a scene, lost in space, with the calibration given.",
-        ("Scene", *Score.COLUMNS, "RMS x, y, z (″)"),
+        f"Scene | {Score.COLUMNS} | RMS x, y, z (″)",
     )
     crowded = replace(SCENES["array"], false_stars=30)
     for name, scene in (SCENES | {"array, 30 false stars": crowded}).items():
         score = _score(still_frames(plan, name, scene, 300), Settings())
-        table.add(name, *score.cells(), ", ".join(f"{e:.1f}" for e in score.rms / ARCSEC_RAD))
+        table.add(name, *score.cells(), arcsec(score.rms))
     return table
 
 
@@ -55,7 +58,7 @@ def methods(plan: Plan) -> Table:
     table = Table(
         "Selectable methods",
         "The same 100 frames of `array` for each method, clean and with 10 false stars.",
-        ("Method", "False stars", *Score.COLUMNS),
+        f"Method | False stars | {Score.COLUMNS}",
     )
     choices = {
         "default": Settings(),
@@ -77,7 +80,7 @@ def false_matches(plan: Plan) -> Table:
         "10,000 centroid lists a row, on the four cameras, one in 50 of them with the field of "
         "view only known to 10%. Mixed fields lose up to 60% of their stars and gain up to 20 "
         "false ones; the others hold 4 to 30 false stars.",
-        ("Fields", "Count", "Attitudes", "Wrong"),
+        "Fields | Count | Attitudes | Wrong",
     )
     identifier = Identifier(Settings(tracking=False))
     cameras = [scene.camera for scene in SCENES.values()]
@@ -95,7 +98,7 @@ def false_matches(plan: Plan) -> Table:
                 rough = Camera.from_fov(camera.width, camera.height, fov_deg)
                 centroids = replace(centroids, camera=rough)
                 # With no calibration, the optical frame's z goes through the image centre.
-                truth = truth * _centre_from_axis(camera)
+                truth = truth * axis_from_centre(camera)
             score.add_attitude(identifier.identify(centroids), truth)
         table.add(
             name, score.trials, len(score.errors), score.wrong if mixed else len(score.errors)
@@ -103,7 +106,8 @@ def false_matches(plan: Plan) -> Table:
     return table
 
 
-def _centre_from_axis(camera: Camera) -> Rotation:
+def axis_from_centre(camera: Camera) -> Rotation:
+    """To the optical frame, from one whose z goes through the image centre."""
     return Rotation.from_rotvec(np.cross((0, 0, 1), camera.unproject(camera.centre_px)[0]))
 
 
@@ -122,7 +126,7 @@ def real_frames(plan: Plan) -> Table | None:
         "Real frames",
         "Other people's sky frames and darks, against the solutions of public solvers. Right "
         "means the centre within the reference's tolerance and north within 0.5°.",
-        ("Field of view given", "Sky frames", "Right", "Wrong", "Darks", "Attitudes from darks"),
+        "Field of view given | Sky frames | Right | Wrong | Darks | Attitudes from darks",
     )
     entries = json.loads((plan.frames / "manifest.json").read_text())
     sky = [entry["expect"] == "solve" for entry in entries]
@@ -131,7 +135,7 @@ def real_frames(plan: Plan) -> Table | None:
         for entry, has_stars in zip(entries, sky, strict=True):
             pixels = read_image(plan.frames / entry["file"])
             attitude = solve(pixels, fov_deg=factor * entry["fov_deg"] or None)
-            if isinstance(attitude, Attitude):
+            if attitude:
                 good = has_stars and agrees_with_reference(attitude, entry)
                 right += good
                 wrong += has_stars and not good

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from star_tracker.array.stacker import Stacker
+from star_tracker.benchmark.attitude import still_frame
 from star_tracker.benchmark.harness import Plan, Score, Table
 from star_tracker.calibration import calibrate, residuals_px, rms_px
 from star_tracker.camera import Camera, pixel_grid
@@ -13,11 +14,9 @@ from star_tracker.extraction.extractor import Extractor
 from star_tracker.extraction.regions import FilteredImage
 from star_tracker.files.sequence import CameraOptions, read_frame
 from star_tracker.geometry import ARCSEC_RAD, best_rotation
-from star_tracker.results import Attitude
 from star_tracker.settings import Settings
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import Motion, random_attitude
-from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES
 from star_tracker.simulation.scoring import error_ratio
 from star_tracker.tracker import Tracker
@@ -37,27 +36,10 @@ def stacking(plan: Plan) -> Table:
         "Zhao's four unlike cameras, misaligned by up to 2° an axis with the alignment not given: "
         "10 arrays, each on 30 random attitudes from a cold start. Noise is measured at the scale "
         "of a spot. With four cameras he had 1.16× the stars and 0.97× the error of one.",
-        (
-            "Cameras",
-            "Method",
-            "Stars",
-            "× one",
-            "RMS, ″",
-            "× one",
-            "Median, × one",
-            "× stated",
-            "Wrong",
-            "Noise × √n",
-        ),
+        "Cameras | Method | Stars | × one | RMS, ″ | × one | Median, × one | × stated | Wrong | "
+        "Noise × √n",
     )
-    rows = [
-        (1, "none"),
-        (2, "sigma_clip"),
-        (3, "sigma_clip"),
-        (4, "sigma_clip"),
-        (4, "mean"),
-        (4, "median"),
-    ]
+    rows = [(1, "none"), *((n, "sigma_clip") for n in (2, 3, 4)), (4, "mean"), (4, "median")]
     scores = {row: Score() for row in rows}
     stars: dict[tuple[int, str], list[int]] = {row: [] for row in rows}
     noises: dict[tuple[int, str], list[float]] = {row: [] for row in rows}
@@ -81,7 +63,7 @@ def stacking(plan: Plan) -> Table:
                 assert frame
                 attitude = tracker.solve(frame).attitude
                 scores[row].add_attitude(attitude, motion.icrs_from_camera(0))
-                stars[row].append(len(attitude.star_ids) if isinstance(attitude, Attitude) else 0)
+                stars[row].append(len(attitude.star_ids) if attitude else 0)
                 noises[row].append(
                     float(np.median(FilteredImage(flatten(frame.pixels), 1.0).noise_tiles))
                 )
@@ -108,9 +90,7 @@ def calibrate_simulated(
     rough = Camera.from_fov(lens.width, lens.height, 1.05 * lens.fov_deg)
     centroids = []
     for _ in range(frames):
-        frame, _ = Simulator(
-            scene, Motion.steady(random_attitude(rng)), int(rng.integers(2**31))
-        ).render(0)
+        frame, _ = still_frame(scene, rng)
         centroids.append(extractor.extract(replace(frame, camera=rough)))
         extractor.reset()
     result = calibrate(centroids, Settings())
@@ -118,9 +98,8 @@ def calibrate_simulated(
     pixels = pixel_grid(lens, 21)
     rays = lens.unproject(pixels)
     turned = rays @ best_rotation(result.camera.unproject(pixels), rays).T
-    return rms_px(result.camera.project(rays) - pixels), rms_px(
-        result.camera.project(turned) - pixels
-    )
+    direct_px, turned_px = (rms_px(result.camera.project(each) - pixels) for each in (rays, turned))
+    return direct_px, turned_px
 
 
 def calibration(plan: Plan) -> Table:
@@ -129,7 +108,7 @@ def calibration(plan: Plan) -> Table:
         "RMS in pixels. Simulated: 10 calibrations, each from 10 frames of a 50° lens with "
         "k1 = −0.25 and its centre 5 px off, starting 5% off. Real: each frame in turn is left "
         "out, and measured against a calibration from the others.",
-        ("Case", "Perfect pinhole", "Calibrated", "Worst, calibrated"),
+        "Case | Perfect pinhole | Calibrated | Worst, calibrated",
     )
     errors = np.array([calibrate_simulated(DISTORTED, rng) for rng in plan.trials("lenses", 10)])
     for name, column in zip(
@@ -152,10 +131,6 @@ def calibration(plan: Plan) -> Table:
                 (rms_px(own.before_px), rms_px(residuals_px(others.camera, [own.sightings[0]])))
             )
         before, after = np.array(pairs).T
-        table.add(
-            f"Real: {name}",
-            before.mean(),
-            after.mean(),
-            f"{(after / before).max():.2f}× its pinhole",
-        )
+        worst = f"{(after / before).max():.2f}× its pinhole"
+        table.add(f"Real: {name}", before.mean(), after.mean(), worst)
     return table

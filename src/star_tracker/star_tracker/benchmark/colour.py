@@ -12,7 +12,6 @@ from star_tracker.extraction.extractor import Extractor
 from star_tracker.files.images import list_images
 from star_tracker.files.sequence import CameraOptions, read_frame
 from star_tracker.geometry import Array
-from star_tracker.results import Attitude
 from star_tracker.settings import Settings
 from star_tracker.simulation.scenes import SCENES, Scene, channel_gains, pinhole
 from star_tracker.tracker import Tracker
@@ -47,7 +46,7 @@ def ratios(plan: Plan) -> Table:
         f"exposed (SNR over {_WELL_EXPOSED_SNR}). Bias is the largest mean position error over "
         "blue and red stars on each of the mosaic's four pixels. McVittie's laboratory ratios had "
         "σ 0.07 from a mosaic and 0.01–0.02 from three detectors.",
-        ("Sensor", "Method", "Bias, px", "Red/green error", "Blue/green error", "× stated"),
+        "Sensor | Method | Bias, px | Red/green error | Blue/green error | × stated",
     )
     cases = [("RGGB", method) for method in ("gaussian", "moffat", "lorentzian", "arithmetic")]
     for sensor, method in [*cases, ("rgb", "gaussian")]:
@@ -71,17 +70,14 @@ def real_colours(plan: Plan) -> Table | None:
         "Real colours",
         "Blue/red of unsaturated stars in colour JPEG photographs, against Hipparcos B−V. Redder "
         "stars have a larger B−V, so the correlation should be negative.",
-        ("Sequence", "Stars measured", "Correlation of ln(blue/red)"),
+        "Sequence | Stars measured | Correlation of ln(blue/red)",
     )
     catalogue = Catalogue.hipparcos()
     for folder, fov_deg in plan.sequences:
         pairs = [np.zeros((0, 2))]
         for path in list_images(folder):
             report = Tracker().solve(read_frame(path, CameraOptions(fov_deg=fov_deg)))
-            if (
-                isinstance(attitude := report.attitude, Attitude)
-                and report.centroids.colours is not None
-            ):
+            if (attitude := report.attitude) and report.centroids.colours is not None:
                 red, blue = report.centroids.colours[attitude.star_centroids].T
                 b_v = catalogue.b_v[catalogue.indices(attitude.star_ids)]
                 good = (red > 0) & (blue > 0)

@@ -7,17 +7,17 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from star_tracker.benchmark.harness import Plan, Score, Table, percent
+from star_tracker.benchmark.harness import Plan, Score, Table, arcsec, percent
+from star_tracker.benchmark.rate import AXIS
 from star_tracker.camera import Camera, pixel_grid
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.coverage import Planner, Survey, even_attitudes
-from star_tracker.geometry import ARCSEC_RAD, Array
+from star_tracker.geometry import Array
 from star_tracker.simulation.motion import Motion, random_attitude
 from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES, Scene, pinhole
 from star_tracker.tracker import Tracker
 
-_AXIS = np.array([-0.5345, 0.8018, 0.2673])
 _RENDERED = (("wide", 0.0), ("wide", 1.0), ("array", 0.0), ("tumble", 10.0), ("rolling", 1.0))
 _CHUNK_FIELDS = 5000
 
@@ -65,9 +65,9 @@ def sky_coverage(plan: Plan) -> Table:
         "magnitude: stars are counted in 200,000 fields and 1,000 are identified, with no "
         "colour. A matched magnitude is the one that gives McVittie's share with 3 stars. "
         "[coverage.md](coverage.md) explains the differences.",
-        ("Case", "Source", "Magnitude", "Mean stars", "≥ 2 stars", "≥ 3", "≥ 4", "Solved", "Wrong",
-         "RMS x, y, z (″)"),
-    )  # fmt: skip
+        "Case | Source | Magnitude | Mean stars | ≥ 2 stars | ≥ 3 | ≥ 4 | Solved | Wrong | "
+        "RMS x, y, z (″)",
+    )
     for name, speed_deg_s in _RENDERED:
         _beside_renderer(table, plan, name, speed_deg_s)
     _beside_papers(table, plan)
@@ -75,7 +75,7 @@ def sky_coverage(plan: Plan) -> Table:
 
 
 def _beside_renderer(table: Table, plan: Plan, name: str, speed_deg_s: float) -> None:
-    scene, rate_rad_s = SCENES[name], math.radians(speed_deg_s) * _AXIS
+    scene, rate_rad_s = SCENES[name], math.radians(speed_deg_s) * AXIS
     case = f"`{name}`, {speed_deg_s:g}°/s"
     starts = [random_attitude(rng) for rng in plan.trials(case, 50)]
     turn = Rotation.from_rotvec(rate_rad_s * scene.period_s)
@@ -87,7 +87,7 @@ def _beside_renderer(table: Table, plan: Plan, name: str, speed_deg_s: float) ->
     table.add(case, "predicted", limit, *_stars(survey.star_counts), *_outcome(survey))
     counts, score = rendered(scene, rate_rad_s, starts)
     solved = percent(len(score.errors) - score.wrong, score.trials)
-    table.add(case, "rendered", "–", *_stars(counts), solved, score.wrong, _arcsec(score.rms))
+    table.add(case, "rendered", "–", *_stars(counts), solved, score.wrong, arcsec(score.rms))
 
 
 def _beside_papers(table: Table, plan: Plan) -> None:
@@ -121,17 +121,8 @@ def _beside_papers(table: Table, plan: Plan) -> None:
     monochrome = "–", "–", "77.95%", "62.55%", "74.3%"
     add("McVittie", ", monochrome", 5.25, "about 5.25", *monochrome)
     add("McVittie", ", monochrome, matched", matching(0.7795), "–", *monochrome)
-    add(
-        "McVittie",
-        ", mosaic, matched",
-        matching(0.6515),
-        "–",
-        "–",
-        "84.2%",
-        "65.15%",
-        "–",
-        "65.15%",
-    )
+    mosaic = "–", "84.2%", "65.15%", "–", "65.15%"
+    add("McVittie", ", mosaic, matched", matching(0.6515), "–", *mosaic)
 
 
 def _stars(counts: Array) -> tuple[object, ...]:
@@ -140,8 +131,4 @@ def _stars(counts: Array) -> tuple[object, ...]:
 
 def _outcome(survey: Survey) -> tuple[object, ...]:
     solved = percent(int(survey.solved.sum()), len(survey.solved))
-    return solved, int(survey.wrong.sum()), _arcsec(survey.rms_rad)
-
-
-def _arcsec(errors_rad: Array) -> str:
-    return ", ".join(f"{error:.1f}" for error in errors_rad / ARCSEC_RAD)
+    return solved, int(survey.wrong.sum()), arcsec(survey.rms_rad)

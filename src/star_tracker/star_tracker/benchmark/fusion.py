@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from star_tracker.benchmark.harness import Plan, Score, Table
+from star_tracker.benchmark.harness import Plan, Score, Table, memory_mb
+from star_tracker.fusion.body import from_rpy_deg
 from star_tracker.fusion.filter import AttitudeFilter, GyroSettings, Sight, sight_of
-from star_tracker.fusion.frames import from_rpy_deg
 from star_tracker.geometry import ARCSEC_RAD, Array, rotation_vector
-from star_tracker.results import Attitude, Rate
 from star_tracker.simulation.imu import SimulatedGyro
 from star_tracker.simulation.motion import Motion, named_motion, pointing, random_attitude
 from star_tracker.simulation.render import Simulator
@@ -52,7 +50,7 @@ def own_filter(plan: Plan) -> Table:
         "`tumble` on a rotated mount at 3°/s about a wandering axis, with frames 150 ms late and a "
         "100 Hz gyro of 0.05°/s noise and 0.2°/s bias. Ten flights of 45 s, blind for the last 10. "
         "Errors are taken just before each frame arrives.",
-        ("Period", "RMS, ″", "Peak, ″", "× stated", "Worst bias error, °/s"),
+        "Period | RMS, ″ | Peak, ″ | × stated | Worst bias error, °/s",
     )
     flights = []
     for rng in plan.trials("filter", 10):
@@ -64,13 +62,8 @@ def own_filter(plan: Plan) -> Table:
     times_s, errors, chi2s, bias = np.concatenate(flights, axis=1)
     for name, start_s, end_s in (("5 to 30 s", 5, 30), ("30 to 35 s", 30, 35), ("Outage", 35, 45)):
         now = (times_s >= start_s) & (times_s < end_s)
-        table.add(
-            name,
-            np.sqrt((errors[now] ** 2).mean()),
-            errors[now].max(),
-            error_ratio(chi2s[now]),
-            bias[now].max(),
-        )
+        rms = np.sqrt((errors[now] ** 2).mean())
+        table.add(name, rms, errors[now].max(), error_ratio(chi2s[now]), bias[now].max())
     return table
 
 
@@ -82,12 +75,8 @@ def _camera(motion: Motion, seed: int) -> Callable[[float], Sight | None]:
             return None
         report = tracker.process(simulator.render(time_s)[0])
         found, rate = report.attitude, report.rate
-        attitude = (
-            (found.icrs_from_camera, found.covariance_rad2) if isinstance(found, Attitude) else None
-        )
-        return sight_of(
-            report.centroids.stamp_ns, attitude, rate if isinstance(rate, Rate) else None, MOUNT
-        )
+        attitude = (found.icrs_from_camera, found.covariance_rad2) if found else None
+        return sight_of(report.centroids.stamp_ns, attitude, rate or None, MOUNT)
 
     return look
 
@@ -97,7 +86,7 @@ def endurance(plan: Plan) -> Table:
         "Memory over a long run",
         "Resident memory of one process that takes small frames through every stage and the "
         "filter, rocking back and forth.",
-        ("Frames", "MB"),
+        "Frames | MB",
     )
     scene = replace(
         SCENES["array"], camera=pinhole(256, 192, 1400.0), exposure_s=0.01, zero_magnitude_e_s=1e8
@@ -108,14 +97,12 @@ def endurance(plan: Plan) -> Table:
     gyro = SimulatedGyro(simulator.motion, MOUNT, plan.seed, rate_hz=20)
     total = 5000 if plan.quick else 50_000
     for number in tqdm(range(1, total + 1), "endurance", leave=False, disable=None):
-        found = tracker.process(
-            replace(frames[abs(number % 14 - 7)], stamp_ns=number * 10**8)
-        ).attitude
+        frame = replace(frames[abs(number % 14 - 7)], stamp_ns=number * 10**8)
+        found = tracker.process(frame).attitude
         for sample in gyro.samples_until(number / 10):
             fusion.add_gyro(sample)
-        if isinstance(found, Attitude):
+        if found:
             fusion.add_sight(Sight(found.stamp_ns, found.icrs_from_camera, found.covariance_rad2))
         if number in (total // 50, total // 5, total):
-            status = Path("/proc/self/status").read_text()
-            table.add(number, f"{int(status.split('VmRSS:')[1].split()[0]) / 1000:.1f}")
+            table.add(number, f"{memory_mb('self', 'VmRSS'):.1f}")
     return table

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
-from star_tracker.geometry import Array
+from star_tracker.geometry import ARCSEC_RAD, Array
 from star_tracker.results import Attitude, NoResult
 from star_tracker.simulation.scoring import WRONG_SIGMAS, attitude_error_rad, chi2, error_ratio
 
@@ -33,8 +33,12 @@ class Plan:
 class Table:
     title: str
     method: str
-    columns: tuple[str, ...]
+    heading: str  # the columns' names, with " | " between
     rows: list[tuple[object, ...]] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[str]:
+        return self.heading.split(" | ")
 
     def add(self, *cells: object) -> None:
         self.rows.append(cells)
@@ -51,6 +55,15 @@ def _cell(value: object) -> str:
     return str(value)
 
 
+def arcsec(errors_rad: Array) -> str:
+    return ", ".join(f"{error:.1f}" for error in errors_rad / ARCSEC_RAD)
+
+
+def memory_mb(process: int | str, kind: str) -> float:
+    """`kind` is VmRSS for now, or VmHWM for the peak."""
+    return int(Path(f"/proc/{process}/status").read_text().split(f"{kind}:")[1].split()[0]) / 1000
+
+
 def percent(part: float, whole: float) -> str:
     return f"{100 * part / whole:.1f}%" if whole else "–"
 
@@ -58,7 +71,8 @@ def percent(part: float, whole: float) -> str:
 class Score:
     """Three-axis errors, weighed by the noise bound and by their stated covariance."""
 
-    COLUMNS = ("Answered", "× bound", "× stated", "Wrong")
+    RATIOS = "× bound | × stated | Wrong"
+    COLUMNS = f"Answered | {RATIOS}"
 
     def __init__(self) -> None:
         self.trials = 0
@@ -76,7 +90,7 @@ class Score:
     def add_attitude(
         self, attitude: Attitude | NoResult, truth: Rotation, information: Array | None = None
     ) -> None:
-        if isinstance(attitude, Attitude):
+        if attitude:
             self.add(attitude_error_rad(attitude, truth), attitude.covariance_rad2, information)
         else:
             self.trials += 1
@@ -87,9 +101,7 @@ class Score:
 
     @property
     def rms(self) -> Array:
-        return (
-            np.sqrt(np.mean(np.square(self.errors), axis=0)) if self.errors else np.full(3, np.nan)
-        )
+        return np.sqrt(np.mean(np.square(self.errors or [np.full(3, np.nan)]), axis=0))
 
     def cells(self) -> tuple[object, ...]:
         answered = percent(len(self.errors), self.trials)

@@ -106,7 +106,7 @@ def sparse_scenes(plan: Plan) -> Table:
         "neighbours, by the sparse search alone. Identified means a false-match probability under "
         "1e-6. McVittie's P weighs only catalogue rivals, and gives no attitude here. False "
         "detections have the light of real stars at random places.",
-        ("Scene", "Ratio noise", "Identified", "Wrong", "P ≥ 0.99", "Wrong stars at P ≥ 0.99"),
+        "Scene | Ratio noise | Identified | Wrong | P ≥ 0.99 | Wrong stars at P ≥ 0.99",
     )
     cameras = {
         noise: calibrated_camera(np.random.default_rng(plan.seed), noise or 0.02)

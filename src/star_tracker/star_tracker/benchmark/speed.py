@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from star_tracker.benchmark.attitude import still_frames
+from star_tracker.benchmark.attitude import axis_from_centre, still_frames
 from star_tracker.benchmark.harness import Plan, Score, Table, percent
 from star_tracker.benchmark.rate import AXIS, Flight, simulator, steady
 from star_tracker.camera import Camera
@@ -23,6 +23,7 @@ from star_tracker.geometry import Array
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES, pinhole
+from star_tracker.simulation.scoring import error_ratio
 from star_tracker.tracker import Tracker
 
 # VmHWM, unlike ru_maxrss, does not inherit the parent's size.
@@ -38,17 +39,8 @@ def per_frame(plan: Plan) -> Table:
         "From pixels in memory to an attitude, lost in space with a known camera: the median and "
         "99th percentile in ms over 150 frames. The peer is tetra3rs 0.14.0 at its defaults, in "
         "the same run on the same frames, and then with its fast extractor.",
-        (
-            "Scene",
-            "Ours",
-            "99th",
-            "Peer",
-            "Ours / peer",
-            "Peer, fast",
-            "Ours / fast",
-            "Peer solved",
-            "Peer × bound",
-        ),
+        "Scene | Ours | 99th | Peer | Ours / peer | Peer, fast | Ours / fast | Peer solved | "
+        "Peer × bound",
     )
     tracker = Tracker()
     for name in ("wide", "array", "tumble", "rolling"):
@@ -66,17 +58,8 @@ def per_frame(plan: Plan) -> Table:
         ours, theirs, fast_ms = np.median(rows, axis=0)
         solved = percent(len(score.errors), len(rows) * bool(peer))
         slowest = np.percentile(np.array(rows)[:, 0], 99)
-        table.add(
-            name,
-            ours,
-            slowest,
-            theirs,
-            ours / theirs,
-            fast_ms,
-            ours / fast_ms,
-            solved,
-            score.cells()[1],
-        )
+        peers = theirs, ours / theirs, fast_ms, ours / fast_ms
+        table.add(name, ours, slowest, *peers, solved, error_ratio(score.by_bound))
     return table
 
 
@@ -85,21 +68,16 @@ def _peer(camera: Camera) -> Callable[[Array, bool], Rotation | None] | None:
         return None
     peer = importlib.import_module("tetra3rs")
     database = peer.SolverDatabase.generate_from_gaia(max_fov_deg=1.05 * camera.fov_deg)
-    # Its attitude is of the image centre.
-    centre_from_axis = Rotation.from_rotvec(
-        np.cross(camera.unproject(camera.centre_px)[0], (0, 0, 1))
-    )
+    centre_from_axis = axis_from_centre(camera).inv()  # its attitude is of the image centre
 
     def solve(pixels: Array, fast: bool) -> Rotation | None:
         stars = (peer.extract_centroids_fast if fast else peer.extract_centroids)(pixels).centroids
         found = database.solve_from_centroids(
             stars, fov_estimate_deg=camera.fov_deg, image_shape=pixels.shape
         )
-        return (
-            Rotation.from_matrix(found.rotation_matrix_icrs_to_camera).inv() * centre_from_axis
-            if found
-            else None
-        )
+        if not found:
+            return None
+        return Rotation.from_matrix(found.rotation_matrix_icrs_to_camera).inv() * centre_from_axis
 
     return solve
 
@@ -108,7 +86,7 @@ def hard_frames(plan: Plan) -> Table:
     table = Table(
         "Time for harder frames",
         "With a known camera, in ms over 60 frames.",
-        ("Case", "Median", "Slowest"),
+        "Case | Median | Slowest",
     )
     tracker, hopeless = Tracker(), {"no stars": 0, "30 false stars alone": 30}
     for name, (what, count) in product(("array", "tumble", "rolling"), hopeless.items()):
@@ -130,22 +108,10 @@ def hard_frames(plan: Plan) -> Table:
 
 def _solve_in_new_process(image: str, camera: str) -> tuple[float, float, float]:
     start_s = time.perf_counter()
-    command = [
-        sys.executable,
-        "-c",
-        _MEASURED_COMMAND,
-        "solve",
-        image,
-        "--camera",
-        camera,
-        "--json",
-    ]
-    record, peak_kb = subprocess.check_output(command, text=True).splitlines()
-    return (
-        time.perf_counter() - start_s,
-        json.loads(record)["timing_ms"]["total"],
-        int(peak_kb) / 1000,
-    )
+    command = [sys.executable, "-c", _MEASURED_COMMAND, "solve", image, "--camera", camera]
+    record, peak_kb = subprocess.check_output([*command, "--json"], text=True).splitlines()
+    whole_s = time.perf_counter() - start_s
+    return whole_s, json.loads(record)["timing_ms"]["total"], int(peak_kb) / 1000
 
 
 def cold_start(plan: Plan) -> Table:
@@ -153,7 +119,7 @@ def cold_start(plan: Plan) -> Table:
         "A cold process",
         "`star-tracker solve` on one frame with a calibration and a cached index; median of 5. "
         "The last frames are `rolling` with more pixels, as `.npy` files.",
-        ("Frame", "Whole process, s", "Solving, ms", "Peak MB"),
+        "Frame | Whole process, s | Solving, ms | Peak MB",
     )
     cases = {f"`{name}`, PNG": (SCENES[name], "png") for name in ("tumble", "rolling")}
     for width in (2592, 5184) if plan.quick else (2592, 5184, 8192):

@@ -68,9 +68,8 @@ class Catalogue:
     @cached_property
     def fingerprint(self) -> str:
         """Tells catalogues apart, whatever rounding this machine's sines have."""
-        return hashlib.sha1(np.round(self.vectors_icrs * 1e5).astype(np.int32).data).hexdigest()[
-            :16
-        ]
+        rounded = np.round(self.vectors_icrs * 1e5).astype(np.int32)
+        return hashlib.sha1(rounded.data).hexdigest()[:16]
 
     def indices(self, ids: Array) -> Array:
         return self._by_id[np.searchsorted(self.ids, ids, sorter=self._by_id)]

@@ -12,6 +12,7 @@ from star_tracker.benchmark import (
     fusion,
     plots,
     rate,
+    rate_papers,
     sparse,
     speed,
 )
@@ -25,7 +26,7 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "false-matches": attitude.false_matches,
     "methods": attitude.methods,
     "motion": rate.in_motion,
-    "rate-papers": rate.papers,
+    "rate-papers": rate_papers.papers,
     "earth": rate.earth_rate,
     "arrays": cameras.stacking,
     "calibration": cameras.calibration,

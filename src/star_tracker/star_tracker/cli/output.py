@@ -10,7 +10,6 @@ from tqdm import tqdm
 
 from star_tracker.errors import InputError
 from star_tracker.geometry import ARCSEC_RAD, to_quaternion
-from star_tracker.results import Attitude, Rate
 from star_tracker.tracker import Report
 
 Record = dict[str, Any]
@@ -38,7 +37,7 @@ def _rate_record(report: Report | InputError) -> Record:
     record: Record = dict.fromkeys(_RATE_KEYS)
     if isinstance(report, InputError):
         return record | {"rate_reason": str(report)}
-    if isinstance(chord := report.chord_rate, Rate):
+    if chord := report.chord_rate:
         record["chord"] = {
             "rate_rad_s": chord.rate_rad_s.tolist(),
             "method": chord.method,
@@ -47,7 +46,7 @@ def _rate_record(report: Report | InputError) -> Record:
     if relative := report.relative_attitude:
         record["relative_quaternion_xyzw"] = to_quaternion(relative.reference_from_camera).tolist()
         record["relative_to_time"] = relative.reference_stamp_ns / 1e9
-    if not isinstance(rate := report.rate, Rate):
+    if not (rate := report.rate):
         return record | {"rate_reason": rate.reason}
     return record | {
         "rate_rad_s": rate.rate_rad_s.tolist(),
@@ -67,7 +66,7 @@ def _attitude_record(name: str, report: Report | InputError) -> Record:
     record["time"] = report.centroids.stamp_ns / 1e9 if report.centroids.timed else None
     record["detections"], record["timing_ms"] = len(report.centroids), report.timing_ms
     attitude = report.attitude
-    if not isinstance(attitude, Attitude):
+    if not attitude:
         return record | {"reason": attitude.reason}
     stars = zip(attitude.star_positions_px.tolist(), attitude.star_ids.tolist(), strict=True)
     return record | {key: getattr(attitude, key) for key in _ATTITUDE_KEYS} | {

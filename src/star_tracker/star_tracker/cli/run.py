@@ -54,10 +54,8 @@ def _graph(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
             "subdevice": options.subdevice,
             "camera_file": options.camera,
         }
-        source, given = (
-            "device",
-            given | {name: ",".join(each or []) for name, each in lists.items()},
-        )
+        source = "device"
+        given |= {name: ",".join(each or []) for name, each in lists.items()}
     chosen = {name: value for name, value in given.items() if value}
     return source, chosen | shared.chosen_settings(options)
 

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
+from star_tracker.bags.types import build, build_header
+from star_tracker.bags.writer import STORAGE_OF_SUFFIX, BagWriter
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
-from star_tracker.files.bag_types import build, build_header
-from star_tracker.files.bag_writer import STORAGE_OF_SUFFIX, BagWriter
 from star_tracker.files.calibration import save_camera
 from star_tracker.files.images import parse_time
 from star_tracker.frame import BAYER_PATTERNS, Frame
@@ -50,9 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=number(0, kind=int), default=0)
     for name, description in _FAULTS.items():
         limit = 10**7 if name == "stray_light_e" else 10**4
-        add(
-            "--" + name.replace("_", "-"), type=number(0, limit, int), metavar="N", help=description
-        )
+        flag = "--" + name.replace("_", "-")
+        add(flag, type=number(0, limit, int), metavar="N", help=description)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -82,20 +81,14 @@ def run(options: argparse.Namespace) -> int:
     with open(folder / "truth.jsonl", "w") as truths:
         for index, (frame, truth) in enumerate(frames):
             name = f"frame{index:05}.png"
-            (folder / name).write_bytes(
-                cv2.imencode(
-                    ".png", frame.pixels[..., ::-1] if scene.sensor == "rgb" else frame.pixels
-                )[1]
-            )
+            pixels = frame.pixels[..., ::-1] if scene.sensor == "rgb" else frame.pixels
+            (folder / name).write_bytes(cv2.imencode(".png", pixels)[1])
             record = {"file": name, "time": frame.stamp_ns / 1e9} | _describe(truth, simulator)
             print(json.dumps(record), file=truths)
     print(f"Wrote {options.frames} frames, camera.yaml and truth.jsonl to {folder}")
-    print(
-        f"--period {scene.period_s:g} --exposure {scene.exposure_s:g} "
-        f"--line-delay {scene.line_delay_s:g}"
-        + f" --bayer {scene.sensor}"
-        * (scene.sensor in BAYER_PATTERNS)
-    )
+    bayer = f" --bayer {scene.sensor}" if scene.sensor in BAYER_PATTERNS else ""
+    shutter = f"--exposure {scene.exposure_s:g} --line-delay {scene.line_delay_s:g}"
+    print(f"--period {scene.period_s:g} {shutter}{bayer}")
     return 0
 
 

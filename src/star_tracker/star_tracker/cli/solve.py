@@ -12,7 +12,6 @@ from star_tracker.cli.output import Printer, make_record
 from star_tracker.errors import InputError
 from star_tracker.files.sequence import read_frame
 from star_tracker.frame import Frame
-from star_tracker.results import Attitude
 from star_tracker.settings import Settings
 from star_tracker.tracker import Report, Tracker
 
@@ -77,13 +76,13 @@ def _save(frame: Frame, report: Report, plot: Path | None, wcs_file: Path | None
     if plot:
         from PIL import Image
 
-        if isinstance(attitude, Attitude):
+        if attitude:
             stars = attitude.star_positions_px, attitude.star_ids
             caption = f"RA {attitude.ra_deg:.4f}°, Dec {attitude.dec_deg:+.4f}°"
         else:
             stars, caption = (np.zeros((0, 2)), np.zeros(0)), attitude.reason
         Image.fromarray(annotate(frame.pixels, detected_px, *stars, caption)).save(plot)
-    if wcs_file and isinstance(attitude, Attitude):
+    if wcs_file and attitude:
         from star_tracker.files.wcs import write_wcs
 
         write_wcs(attitude, frame.pixels, wcs_file)

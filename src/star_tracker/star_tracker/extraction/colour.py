@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from star_tracker.extraction.background import FlatImage
+from star_tracker.extraction.fitting import widened
 from star_tracker.frame import Frame, channel_tile
 from star_tracker.geometry import Array, median
 
@@ -84,11 +85,8 @@ def _cut(frame: Frame, image: FlatImage, centres_px: Array, reach: int) -> _Wind
         values = (raw - np.median(raw[:, is_rim], axis=1, keepdims=True)).reshape(len(raw), -1)
         clipped = (raw >= 0.98 * raw.max()).reshape(values.shape)
         channels = np.broadcast_to(np.arange(3), raw.shape).reshape(values.shape)
-        pixels, usable, is_rim = (
-            pixels.repeat(3, axis=1),
-            usable.repeat(3, axis=1),
-            is_rim.repeat(3),
-        )
+        pixels, usable = pixels.repeat(3, axis=1), usable.repeat(3, axis=1)
+        is_rim = is_rim.repeat(3)
     if np.count_nonzero(raw == raw.max()) <= 2:  # then the brightest pixel is only that
         clipped = np.zeros_like(clipped)
 
@@ -123,9 +121,8 @@ def _fit_profile(
     count, gain = len(starts_px), 0.0
     state = np.column_stack([starts_px, np.zeros((count, 3)), np.full(count, width_px)])
     design = np.zeros((*windows.values.shape, 6))
-    prior = np.diag(
-        [0.01, 0.01, 0, 0, 0, (0.15 * width_px) ** -2]
-    ) + 1e-9 / windows.variances.max() * np.eye(6)
+    prior = np.diag([0.01, 0.01, 0, 0, 0, (0.15 * width_px) ** -2])
+    prior += 1e-9 / windows.variances.max() * np.eye(6)
     for turn in range(6):  # the first finds the heights alone
         offsets, widths = windows.pixels - state[:, None, :2], state[:, 5:]
         radii2 = (offsets[..., 0] ** 2 + offsets[..., 1] ** 2) / widths**2
@@ -152,26 +149,19 @@ def _fit_profile(
 
     lit = light > 0.05
     misfit = (lit * weights * errors**2).sum(axis=1) / lit.sum(axis=1).clip(1)
-    covariance *= np.where(misfit > 1 + 3 * np.sqrt(2 / lit.sum(axis=1).clip(1)), misfit, 1)[
-        :, None, None
-    ]
+    covariance = widened(covariance, misfit, lit.sum(axis=1))
     to_flux = np.ones((count, 6))
     to_flux[:, 2:5] = 2 * np.pi * state[:, 5:] ** 2
-    return (
-        state[:, :2],
-        (state * to_flux)[:, 2:5],
-        covariance * to_flux[:, :, None] * to_flux[:, None],
-    )
+    covariance *= to_flux[:, :, None] * to_flux[:, None]
+    return state[:, :2], (state * to_flux)[:, 2:5], covariance
 
 
 def _shot_noise(windows: _Windows, errors: Array, signal: Array, gain: float) -> float:
     """Variance per count of starlight, from the residuals. No one star may decide it."""
     weights = windows.usable * signal / (windows.variances + gain * signal) ** 2
     kept = 0.8  # of the noise in a spot's core, after the fit has absorbed its share
-    excess, leverage = (
-        (weights * (errors**2 / kept - windows.variances)).sum(axis=1),
-        (weights * signal).sum(axis=1),
-    )
+    excess = (weights * (errors**2 / kept - windows.variances)).sum(axis=1)
+    leverage = (weights * signal).sum(axis=1)
     brightest = np.argsort(-leverage)[:8]
     return max(median(excess[brightest] / (leverage[brightest] + 1e-300)), 0.0)
 

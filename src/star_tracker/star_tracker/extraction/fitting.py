@@ -116,10 +116,13 @@ def _weighted_median(values: Array, weights: Array) -> float:
 
 
 def covariances(stars: Array) -> Array:
-    """The fit's covariances, widened for stars that the model clearly does not fit."""
-    chance = 1 + 3 * np.sqrt(2 / np.maximum(stars["core_pixels"], 1))
-    widening = np.where(stars["misfit"] > chance, stars["misfit"], 1)
-    return stars["covariance"] * widening[:, None, None]
+    return widened(stars["covariance"], stars["misfit"], stars["core_pixels"])
+
+
+def widened(covariances: Array, misfits: Array, pixel_counts: Array) -> Array:
+    """Scale up the covariances of stars whose mean χ² says that the model does not fit."""
+    chance = 1 + 3 * np.sqrt(2 / np.maximum(pixel_counts, 1))
+    return covariances * np.where(misfits > chance, misfits, 1)[:, None, None]
 
 
 def centres_of_gravity(

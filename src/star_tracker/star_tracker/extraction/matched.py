@@ -5,6 +5,8 @@ however the smear varies over the field, the filter is a running mean along each
 """
 
 import math
+from itertools import pairwise
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -17,6 +19,13 @@ _BANDS = 6  # of rings, each resampled over only the part that crosses the frame
 _NODE_SPACING = 8  # samples between points that are projected exactly
 _GRID = 33
 _MAX_PEAKS = 4000
+
+
+class _Band(NamedTuple):
+    axes: Array  # rows: towards longitude 0, towards 90°, and the spin axis
+    rings: tuple[float, float]  # angles from the spin axis
+    longitudes: tuple[float, float]
+    cos_corner: float  # of the widest angle in the field
 
 
 def matched_peaks(
@@ -34,22 +43,12 @@ def matched_peaks(
     edges = np.linspace(max(rings.min() - margin, 0), min(rings.max() + margin, np.pi), _BANDS + 1)
 
     bands = []
-    for inner, outer in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
+    for inner, outer in pairwise(edges):
         near = (rings > inner - margin) & (rings < outer + margin)
         pad = margin / max(min(math.sin(inner), math.sin(outer)), margin) + angle_rad / 2
         span = max(longitudes[near].min(), -np.pi) - pad, min(longitudes[near].max(), np.pi) + pad
-        bands.append(
-            _search_band(
-                filtered,
-                camera,
-                axes,
-                grid[:, 2].min(),
-                (inner, outer),
-                span,
-                angle_rad,
-                threshold_snr,
-            )
-        )
+        band = _Band(axes, (inner, outer), span, cos_corner=grid[:, 2].min())
+        bands.append(_search_band(filtered, camera, band, angle_rad, threshold_snr))
     peaks = np.concatenate(bands)
     peaks = peaks[np.argsort(-peaks[:, 0], kind="stable")[:_MAX_PEAKS]]
 
@@ -65,16 +64,10 @@ def matched_peaks(
 
 
 def _search_band(
-    filtered: FilteredImage,
-    camera: Camera,
-    axes: Array,
-    cos_corner: float,
-    rings: tuple[float, float],
-    longitudes: tuple[float, float],
-    angle_rad: float,
-    threshold_snr: float,
+    filtered: FilteredImage, camera: Camera, band: _Band, angle_rad: float, threshold_snr: float
 ) -> Array:
     """Rows of SNR, height, x, y, ring and longitude for each local peak."""
+    axes, rings, longitudes, cos_corner = band
     ring_step = 1.25 * filtered.width_px / camera.fx
     radius_px = camera.fx * math.sin(np.clip(np.pi / 2, *rings))
     run = 2 * math.ceil(angle_rad * radius_px / (4.6 * filtered.width_px) - 0.5) + 1  # odd

@@ -44,9 +44,8 @@ class FilteredImage:
     def noise_at(self, positions_px: Array) -> Array:
         """The noise of one unfiltered pixel at each position."""
         shape = np.array(self.noise_tiles.shape)
-        tiles = np.clip(positions_px[:, ::-1] * (shape / self.pixels.shape), 0, shape - 1).astype(
-            int
-        )
+        places = positions_px[:, ::-1] * (shape / self.pixels.shape)
+        tiles = np.clip(places, 0, shape - 1).astype(int)
         return self.noise_tiles[tiles[:, 0], tiles[:, 1]] / self.noise_gain
 
     def regions(self, threshold_snr: float) -> Array:
@@ -67,6 +66,5 @@ def too_sharp(regions: Array, spot_width_px: float) -> Array:
     """Hot pixels and particle hits: far less light beside the top pixel than optics would put."""
     top, noise = regions["top_pixel"], regions["noise"]
     least = 0.4 * math.exp(-0.5 / spot_width_px**2) * top
-    return (top > 5 * noise) & (
-        np.minimum(regions["beside_top"], regions["thinnest"] + noise) < least
-    )
+    beside = np.minimum(regions["beside_top"], regions["thinnest"] + noise)
+    return (top > 5 * noise) & (beside < least)

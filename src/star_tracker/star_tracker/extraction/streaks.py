@@ -67,9 +67,8 @@ class StreakFinder:
             if _is_sure(best):
                 break
             if cold:
-                pieces = np.concatenate(
-                    [pieces, tracing.cold_seeds(self._filtered, self._look.optics)]
-                )
+                seeds = tracing.cold_seeds(self._filtered, self._look.optics)
+                pieces = np.concatenate([pieces, seeds])
             pieces = tracing.join_pieces(self._filtered, pieces, self._look.optics)
             smear, agreeing = estimate_smear(pieces[is_resolved(pieces)], self._camera)
             if smear and (cold or smear.streak_count >= 3):
@@ -144,10 +143,8 @@ class StreakFinder:
         """Fit each streak with its shape near the smear's, and give it an honest covariance."""
         camera = self._camera
         to_mid_exposure = give_shape(starts, camera, smear)
-        starts["value"][:, WIDTH], starts["spread"][:, WIDTH] = (
-            optics.width_px,
-            0.1 * optics.width_px,
-        )
+        starts["value"][:, WIDTH] = optics.width_px
+        starts["spread"][:, WIDTH] = 0.1 * optics.width_px
         # Each shape may be as far off as the smear is, which faint streaks overstate.
         flows = directions(starts) @ pixel_flow(camera, starts["value"][:, :2])
         lengths = lengths_px(starts) + 1
@@ -157,9 +154,8 @@ class StreakFinder:
         starts["spread"][:, ANGLE] = unsure_px[:, 1] / lengths
         starts["spread"][:, BEND] = lengths * math.sqrt(smear.covariance_rad2[2, 2])
         stars = fit(self._filtered.image, starts, optics.gain)
-        keep = (stars["snr"] > self._threshold_snr + 0.3) & (
-            flux_snrs(stars) > 0.7 * self._threshold_snr
-        )
+        keep = stars["snr"] > self._threshold_snr + 0.3
+        keep &= flux_snrs(stars) > 0.7 * self._threshold_snr
         stars, unsure_px, to_mid_exposure = stars[keep], unsure_px[keep, 0], to_mid_exposure[keep]
         if not len(stars):
             return stars
@@ -212,7 +208,6 @@ def _without_hits(look: Probe) -> FilteredImage:
         windows = residual[rows, columns]
         medians = cv2.medianBlur(windows.reshape(-1, len(steps)), 3).reshape(windows.shape)
         is_hit = windows > 2 * medians + 3 * hits["noise"][:, None, None]
-        residual[rows[:, 1:-1], columns[..., 1:-1]] = np.where(is_hit, medians, windows)[
-            :, 1:-1, 1:-1
-        ]
+        repaired = np.where(is_hit, medians, windows)
+        residual[rows[:, 1:-1], columns[..., 1:-1]] = repaired[:, 1:-1, 1:-1]
     return FilteredImage(replace(image, residual=residual), min(width_px, 4.0))

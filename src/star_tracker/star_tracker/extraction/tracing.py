@@ -68,10 +68,8 @@ def cold_seeds(filtered: FilteredImage, optics: Optics) -> Array:
         noise = max(
             1.483 * median(np.abs(responses[0][::5, ::5])), filtered.image.noise_floor / binning
         )
-        peaks = (best > _SEED_SNR * noise) & (
-            best == cv2.dilate(best, np.ones((span, span), np.uint8))
-        )
-        rows, columns = np.nonzero(peaks)
+        is_peak = best == cv2.dilate(best, np.ones((span, span), np.uint8))
+        rows, columns = np.nonzero(is_peak & (best > _SEED_SNR * noise))
         positions = (np.column_stack([columns, rows]) + 0.5) * binning - 0.5
         noises = filtered.noise_at(positions)
         order = np.argsort(-best[rows, columns] / noises)[:_SEEDS]
@@ -83,9 +81,8 @@ def cold_seeds(filtered: FilteredImage, optics: Optics) -> Array:
             positions[order], fluxes, max(0.5 * binning, optics.width_px), noises[order]
         )
         seeds["value"][:, LENGTH2] = (span * binning) ** 2
-        seeds["value"][:, ANGLE] = (
-            np.argmax([r[rows, columns] for r in responses], axis=0) * np.pi / count
-        )
+        by_direction = [response[rows, columns] for response in responses]
+        seeds["value"][:, ANGLE] = np.argmax(by_direction, axis=0) * np.pi / count
         seeds["spread"][:, ANGLE] = 0.3
         found.append(fit(filtered.image, seeds, optics.gain))
     return np.concatenate(found)
@@ -130,10 +127,8 @@ def join_pieces(filtered: FilteredImage, pieces: Array, optics: Optics) -> Array
 
 def _stretched(stars: Array, shifts_px: Array, lengths: Array) -> Array:
     stars = stars.copy()
-    value, curves = (
-        stars["value"],
-        stars["value"][:, BEND] / np.maximum(stars["value"][:, LENGTH2], 1),
-    )
+    value = stars["value"]
+    curves = value[:, BEND] / np.maximum(value[:, LENGTH2], 1)
     offsets = np.column_stack([shifts_px, curves * shifts_px**2])
     value[:, :2] += np.einsum("ni,nij->nj", offsets, directions(stars))
     value[:, FLUX] *= (lengths + 2) / (lengths_px(stars) + 2)
@@ -147,9 +142,8 @@ def _without_repeats(stars: Array) -> Array:
     """Of pieces that lie on one streak, keep the one with the most light."""
     stars = stars[np.argsort(-stars["snr"], kind="stable")]
     positions = stars["value"][:, :2]
-    along, across = np.abs(
-        np.einsum("nij,nmj->inm", directions(stars), positions - positions[:, None])
-    )
+    offsets = positions - positions[:, None]
+    along, across = np.abs(np.einsum("nij,nmj->inm", directions(stars), offsets))
     reach = 3 * stars["value"][:, WIDTH, None] + np.abs(stars["value"][:, BEND, None]) / 4
     covered = (along < lengths_px(stars)[:, None] / 2 + reach) & (across < reach)
     return stars[~np.triu(covered, 1).any(axis=0)]
@@ -179,15 +173,11 @@ def best_stretch(filtered: FilteredImage, stars: Array) -> float:
     reach = 3 * slack + 4
     _, totals = _running_likelihood(filtered, stars, reach)
     halves = np.round(lengths[:, None] * _STRETCHES / 2).astype(int)[..., None]
-    middles = (
-        np.arange(len(stars))[:, None, None] * totals.shape[1]
-        + reach
-        + np.arange(-slack, slack + 1)
-    )
+    row_starts = np.arange(len(stars))[:, None, None] * totals.shape[1]
+    middles = row_starts + reach + np.arange(-slack, slack + 1)
     scores = (totals.take(middles + halves) - totals.take(middles - halves)).max(axis=2)
-    votes = np.maximum(scores - scores.max(axis=1, keepdims=True), -12).sum(
-        axis=0
-    )  # no one decides
+    # Capped, so that no one streak decides.
+    votes = np.maximum(scores - scores.max(axis=1, keepdims=True), -12).sum(axis=0)
     best = votes.argmax()
     return float(_STRETCHES[best]) if votes[best] > votes[_STRETCHES == 1][0] + 4 else 1.0
 

@@ -102,17 +102,12 @@ class AttitudeFilter:
     def add_sight(self, sight: Sight) -> None:
         if not self._anchor or not self._head:
             return
-        if (
-            sight.stamp_ns <= self._anchor.stamp_ns
-            or sight.stamp_ns > self._head.stamp_ns + _HISTORY_S * 1e9
-        ):
-            if (
-                self._anchor.has_attitude
-                or abs(sight.stamp_ns - self._head.stamp_ns) > _HISTORY_S * 1e9
-            ):
+        ahead_s = (sight.stamp_ns - self._head.stamp_ns) / 1e9
+        if sight.stamp_ns <= self._anchor.stamp_ns or ahead_s > _HISTORY_S:
+            if self._anchor.has_attitude or abs(ahead_s) > _HISTORY_S:
                 self.notices.append("clock trouble: a frame's stamp does not fit the IMU's")
             return
-        if sight.stamp_ns > self._head.stamp_ns:
+        if ahead_s > 0:
             self._waiting.append(sight)
             return
         before = self._anchor
@@ -220,11 +215,10 @@ class AttitudeFilter:
             return None
         self._rejections, gain = 0, coupling @ precision
         step, covariance = gain @ miss, state.covariance - gain @ coupling.T
-        left, _, right = np.linalg.svd(
-            state.icrs_from_body @ rotation_matrix(step[:3])
-        )  # rounding adds up
+        left, _, right = np.linalg.svd(state.icrs_from_body)  # squared up, as rounding adds up
+        turned = left @ right @ rotation_matrix(step[:3])
         return replace(
-            state, icrs_from_body=left @ right, bias_rad_s=state.bias_rad_s + step[3:],
+            state, icrs_from_body=turned, bias_rad_s=state.bias_rad_s + step[3:],
             covariance=(covariance + covariance.T) / 2,
         )  # fmt: skip
 

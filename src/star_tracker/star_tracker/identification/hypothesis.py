@@ -17,7 +17,7 @@ class Detections:
 
     def __init__(self, centroids: Centroids, camera: Camera, rate_rad_s: Array | None) -> None:
         """The rate, if known, takes out the skew of a rolling shutter."""
-        self.centroids, self.camera, self._rate_rad_s = centroids, camera, rate_rad_s
+        self.centroids, self.camera, self.rate_rad_s = centroids, camera, rate_rad_s
         self.points, jacobians = to_plane_with_jacobian(camera, centroids.positions_px)
         self.covariances = jacobians @ centroids.covariances_px2 @ jacobians.transpose(0, 2, 1)
         if rate_rad_s is not None and centroids.line_delay_s:
@@ -26,9 +26,9 @@ class Detections:
         self.pixel = 1 / camera.fx  # the size of one, on the plane
 
     def through(self, camera: Camera) -> "Detections":
-        return (
-            self if camera is self.camera else Detections(self.centroids, camera, self._rate_rad_s)
-        )
+        if camera is self.camera:
+            return self
+        return Detections(self.centroids, camera, self.rate_rad_s)
 
     @property
     def half_size(self) -> Array:

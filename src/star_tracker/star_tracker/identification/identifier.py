@@ -2,29 +2,27 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.camera import Camera, pixel_grid
+from star_tracker.camera import Camera
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array, rotation_matrix, unit
-from star_tracker.identification import lens, sparse, triangles, voting
+from star_tracker.geometry import Array
+from star_tracker.identification import lens, motion, sparse, triangles, voting
 from star_tracker.identification.hypothesis import Detections, Hypothesis
 from star_tracker.identification.matching import Match, Matcher
 from star_tracker.identification.verification import (
     MAX_FALSE_MATCH_PROBABILITY,
     false_match_probability,
 )
-from star_tracker.rate.history import arc_rate, as_stored
 from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
 
 _MIN_STARS = 3
-_TRACKING_SIGMA_PX = 3.0
-_NO_SEEDS = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
 
 
 class Identifier:
@@ -44,48 +42,63 @@ class Identifier:
         self, centroids: Centroids, hint: Rate | NoResult | None = None
     ) -> Attitude | NoResult:
         """`hint` is the gyro's rate. It predicts the attitude and undoes rolling-shutter skew."""
-        observer = Observer.at(
-            centroids.stamp_ns,
-            np.array(self._settings.observer_velocity_km_s),
-            self._settings.ground_site(),
-        )
-        rate = hint if isinstance(hint, Rate) else None
-        earlier, self._last_rate = self._last_rate, rate
-        rates: list[Array | None] = [as_stored(rate, centroids).rate_rad_s if rate else None]
-        if not rate and centroids.line_delay_s and (arc := arc_rate(centroids)):
-            # The wrong sign doubles the skew. A shutter that chases the stars lengthens their arcs.
-            chase = arc.rate_rad_s[0] * centroids.camera.fy * centroids.line_delay_s
-            rates = [sign * arc.rate_rad_s * (1 - sign * chase) for sign in (1, -1)]
-        found = list(filter(None, (self._match(centroids, each, observer) for each in rates)))
-        attitude: Attitude | NoResult
-        if found:
-            probability, match = min(found, key=lambda pair: pair[0])
-            self._last = match.hypothesis
-            attitude = self._describe(match, probability, observer)
-        elif sparse.applies(centroids) and len(rates) == 1:  # so few stars cannot choose a skew
-            attitude = self._last_resort(
-                Detections(centroids, centroids.camera, rates[0]), observer
-            )
-        else:
-            attitude = _explain(centroids)
-        if rate and isinstance(attitude, Attitude):
-            return _at_mid_exposure(attitude, centroids, earlier, rate)
+        velocity_km_s = np.array(self._settings.observer_velocity_km_s)
+        observer = Observer.at(centroids.stamp_ns, velocity_km_s, self._settings.ground_site())
+        rate = hint or None
+        earlier_rate, self._last_rate = self._last_rate, rate
+        attitude = self._find(centroids, motion.rates_to_try(centroids, rate), observer)
+        if attitude and rate:
+            return motion.at_mid_exposure(attitude, centroids, earlier_rate, rate)
         return attitude
 
-    def _last_resort(self, detections: Detections, observer: Observer) -> Attitude | NoResult:
+    def _find(
+        self, centroids: Centroids, rates_rad_s: list[Array | None], observer: Observer
+    ) -> Attitude | NoResult:
+        readings = [Detections(centroids, centroids.camera, rate) for rate in rates_rad_s]
+        if verified := [found for each in readings if (found := self._match(each, observer))]:
+            probability, match = min(verified, key=lambda found: found[0])
+            self._last = match.hypothesis
+            return self._describe(match, probability, observer)
+        if sparse.applies(centroids) and len(readings) == 1:  # so few stars cannot choose a skew
+            return self._match_sparse(readings[0], observer)
+        return _explain(centroids)
+
+    def _match(self, detections: Detections, observer: Observer) -> tuple[float, Match] | None:
+        """The first hypothesis that is verified, and its chance of being false."""
+        for hypothesis in self._hypotheses(detections):
+            with suppress(np.linalg.LinAlgError):  # stars that fix no attitude, as on one spot
+                if match := Matcher(hypothesis, self._catalogue, observer).run():
+                    probability = false_match_probability(match)
+                    if probability < MAX_FALSE_MATCH_PROBABILITY:
+                        return probability, match
+        return None
+
+    def _hypotheses(self, detections: Detections) -> Iterator[Hypothesis]:
+        centroids = detections.centroids
+        if len(centroids) < _MIN_STARS:
+            return
+        if self._settings.tracking and (last := self._last_through(centroids.camera)):
+            gap_s = (centroids.stamp_ns - last.detections.centroids.stamp_ns) / 1e9
+            if gap_s > 0:
+                yield motion.predict(last, detections, gap_s)
+        method = voting if self._settings.identification_method == "voting" else triangles
+        yield from method.search(detections, self._catalogue)
+
+    def _last_through(self, camera: Camera) -> Hypothesis | None:
+        last = self._last
+        return last if last and last.detections.centroids.camera == camera else None
+
+    def _match_sparse(self, detections: Detections, observer: Observer) -> Attitude | NoResult:
         """Two or three stars, which geometry alone could not settle."""
-        centroids, last = detections.centroids, self._last
-        mirrored = True if centroids.mirrored else None
-        if last and last.detections.centroids.camera == centroids.camera:
-            mirrored = last.mirrored
+        centroids = detections.centroids
+        last, refusal = self._last_through(centroids.camera), centroids.why_too_few()
+        mirrored = last.mirrored if last else centroids.mirrored or None
         try:
-            verdict = sparse.search(detections, self._catalogue, observer, mirrored)
-            if verdict and verdict.certain:
+            if not (verdict := sparse.search(detections, self._catalogue, observer, mirrored)):
+                return refusal
+            if verdict.certain:
                 return sparse.attitude_of(verdict, detections, self._catalogue, observer)
         except np.linalg.LinAlgError:  # covariances that are not covariances
-            verdict = None
-        refusal = centroids.why_too_few()
-        if not verdict:
             return refusal
         return replace(
             refusal,
@@ -93,38 +106,6 @@ class Identifier:
             f"probability {verdict.false_match_probability:.2g}, and the limit is "
             f"{MAX_FALSE_MATCH_PROBABILITY:g}",
         )
-
-    def _match(
-        self, centroids: Centroids, rate_rad_s: Array | None, observer: Observer
-    ) -> tuple[float, Match] | None:
-        for hypothesis in self._hypotheses(centroids, rate_rad_s):
-            try:
-                match = Matcher(hypothesis, self._catalogue, observer).run()
-            except np.linalg.LinAlgError:  # stars that fix no attitude, such as three on one spot
-                continue
-            if (
-                match
-                and (probability := false_match_probability(match)) < MAX_FALSE_MATCH_PROBABILITY
-            ):
-                return probability, match
-        return None
-
-    def _hypotheses(self, centroids: Centroids, rate_rad_s: Array | None) -> Iterator[Hypothesis]:
-        if len(centroids) < _MIN_STARS:
-            return
-        detections, last = Detections(centroids, centroids.camera, rate_rad_s), self._last
-        if (
-            self._settings.tracking
-            and last
-            and last.detections.centroids.camera == centroids.camera
-        ):
-            gap_s = (centroids.stamp_ns - last.detections.centroids.stamp_ns) / 1e9
-            if gap_s > 0:
-                yield _predict(
-                    last, detections, np.zeros(3) if rate_rad_s is None else rate_rad_s * gap_s
-                )
-        method = voting if self._settings.identification_method == "voting" else triangles
-        yield from method.search(detections, self._catalogue)
 
     def _describe(self, match: Match, probability: float, observer: Observer) -> Attitude:
         hypothesis = match.hypothesis
@@ -136,7 +117,7 @@ class Identifier:
         if terms.any():
             fitted = lens.corrected_camera(detections.camera, terms, hypothesis.mirrored)
             if given.calibrated:
-                error_px = _largest_shift_px(given, terms, hypothesis.mirrored)
+                error_px = lens.largest_shift_px(given, terms, hypothesis.mirrored)
         return Attitude(
             icrs_from_camera=hypothesis.icrs_from_camera,
             covariance_rad2=(covariance + covariance.T) / 2,
@@ -155,54 +136,6 @@ class Identifier:
         )
 
 
-def _predict(last: Hypothesis, detections: Detections, turn_rad: Array) -> Hypothesis:
-    detections = detections.through(last.detections.camera)
-    turn_rad = turn_rad * (1, -1, -1) if last.mirrored else turn_rad
-    return replace(
-        last,
-        detections=detections,
-        icrs_from_camera=last.icrs_from_camera @ rotation_matrix(turn_rad),
-        lens_slack=last.lens_slack or (0.003 if last.lens_terms.any() else 0.0),
-        seeds=_NO_SEEDS,
-        attitude_sigma_rad=_TRACKING_SIGMA_PX * detections.pixel,
-    )
-
-
-def _at_mid_exposure(
-    attitude: Attitude, centroids: Centroids, before: Rate | None, now: Rate
-) -> Attitude:
-    """While the rate changes, a streak's middle is not where its star was at mid-exposure.
-
-    The mean of a path is off by αT²/24, and the middle of its ends, which is what places a long
-    streak, by αT²/8.
-    """
-    if not before:  # this frame's arcs are a second rate, half a period later
-        if not (arc := arc_rate(centroids)):
-            return attitude
-        arc = as_stored(arc, centroids)
-        sign = np.sign(arc.rate_rad_s @ now.rate_rad_s)
-        before, now = now, replace(arc, rate_rad_s=sign * arc.rate_rad_s)
-    gap_s, change = (now.stamp_ns - before.stamp_ns) / 1e9, now.rate_rad_s - before.rate_rad_s
-    noise = now.covariance_rad2_s2 + before.covariance_rad2_s2
-    if gap_s <= 0 or change @ np.linalg.solve(noise, change) < 25:
-        return attitude
-    offset_rad = change / gap_s * centroids.exposure_s**2 / 24
-    if centroids.smear:
-        axis = unit(now.rate_rad_s)
-        offset_rad += 2 * axis * (axis @ offset_rad)
-    return replace(
-        attitude,
-        icrs_from_camera=attitude.icrs_from_camera @ rotation_matrix(-offset_rad),
-        covariance_rad2=attitude.covariance_rad2 + np.outer(offset_rad, offset_rad) / 4,
-    )
-
-
-def _largest_shift_px(camera: Camera, terms: Array, mirrored: bool) -> float:
-    pixels = pixel_grid(camera, 3)
-    shifts = lens.corrected_rays(camera, pixels, terms, mirrored) - camera.unproject(pixels)
-    return float(np.linalg.norm(shifts, axis=1).max() * camera.fx)
-
-
 def _explain(centroids: Centroids) -> NoResult:
     count, camera = len(centroids), centroids.camera
     if centroids.blinded or count <= _MIN_STARS:
@@ -211,9 +144,7 @@ def _explain(centroids: Centroids) -> NoResult:
         narrow, wide = triangles.SEARCHED_FOV_DEG
         field = f"any field of view from {narrow:g}° to {wide:g}°"
     else:
-        field = (
-            f"a field of view of {camera.fov_deg:.1f}°; check it, or leave it to be searched for"
-        )
-    return NoResult(
-        Cause.NO_MATCH, f"{count} stars found, but they did not match the sky at {field}"
-    )
+        field = f"a field of view of {camera.fov_deg:.1f}°"
+        field += "; check it, or leave it to be searched for"
+    reason = f"{count} stars found, but they did not match the sky at {field}"
+    return NoResult(Cause.NO_MATCH, reason)

@@ -45,6 +45,12 @@ def corrected_rays(camera: Camera, pixels: Array, terms: Array, mirrored: bool) 
     return from_plane((points + basis(points) @ terms) * flip)
 
 
+def largest_shift_px(camera: Camera, terms: Array, mirrored: bool) -> float:
+    pixels = pixel_grid(camera, 3)
+    shifts = corrected_rays(camera, pixels, terms, mirrored) - camera.unproject(pixels)
+    return float(np.linalg.norm(shifts, axis=1).max() * camera.fx)
+
+
 def corrected_camera(camera: Camera, terms: Array, mirrored: bool) -> Camera:
     """The camera with the same principal point and Brown distortion that is closest to this one."""
     pixels = pixel_grid(camera, 9)

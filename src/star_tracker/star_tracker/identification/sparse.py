@@ -15,7 +15,14 @@ import numpy as np
 
 from star_tracker.catalogue.apparent import Observer, field_stars
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array, cross, kd_tree, plane_flow, rotation_matrix, to_plane, unit
+from star_tracker.geometry import (
+    Array,
+    pairs_by_chord,
+    plane_flow,
+    rotation_matrix,
+    to_plane,
+    triads,
+)
 from star_tracker.identification.hypothesis import Detections
 from star_tracker.identification.verification import MAX_FALSE_MATCH_PROBABILITY
 from star_tracker.response import TYPICAL, radii2_of
@@ -140,26 +147,18 @@ def _table(
     affordable = math.sqrt(8 * _MAX_TABLE_PAIRS) / widest
     depth = round(min(wanted, affordable, _MAX_DEPTH, len(catalogue)))
     vectors = Observer(years_since_j2000, np.zeros(3)).sees(catalogue, np.arange(depth))
-    pairs = kd_tree(vectors).query_pairs(widest, output_type="ndarray")
-    chords = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in vectors.T))
-    order = np.argsort(chords)
+    pairs, chords = pairs_by_chord(vectors, widest)
     keys = np.sort(np.concatenate([pairs @ (depth, 1), pairs @ (1, depth)]))
     starts = np.searchsorted(keys, np.arange(depth + 1) * depth)
     places = starts[:-1, None] + np.arange(_NEIGHBOURS)
     listed = np.append(keys, 0).take(places, mode="clip") % depth
     neighbours = np.where(places < starts[1:, None], listed, np.arange(depth)[:, None])
-    return _Table(pairs.astype(np.int32)[order], chords[order], neighbours)
+    return _Table(pairs, chords, neighbours)
 
 
 def _variances(detections: Detections) -> Array:
     """Of each position, along its worst direction."""
     return np.linalg.eigvalsh(detections.covariances)[:, 1] + (_FLOOR_PX * detections.pixel) ** 2
-
-
-def _triads(first: Array, second: Array) -> Array:
-    """Three axes, as columns, that are fixed to a pair of unit vectors."""
-    middle, along = unit(first + second), unit(first - second)
-    return np.stack([middle, along, cross(middle, along)], axis=-1)
 
 
 def _fit_angles(
@@ -181,7 +180,7 @@ def _fit_angles(
     stars = np.zeros((2 * (end - start), count), dtype=int)
     stars[:, [one, two]] = np.concatenate([table.pairs[start:end], table.pairs[start:end, ::-1]])
     first, second = vectors[stars[:, one]], vectors[stars[:, two]]
-    rotations = _triads(first, second) @ _triads(rays[one], rays[two]).T
+    rotations = triads(first, second) @ triads(rays[one], rays[two]).T
     # One star falls anywhere on the sphere, and the other on a ring around it.
     log_odds = -((np.linalg.norm(first - second, axis=1) - chord) ** 2) / (2 * variance)
     log_odds -= math.log(4 * math.pi * 2 * math.pi * chord * math.sqrt(2 * math.pi * variance))

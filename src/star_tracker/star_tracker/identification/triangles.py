@@ -57,9 +57,8 @@ class _Attempt:
         )  # fmt: skip
         hit = hits[0]
         self.budget -= hit["candidates"]
-        if hit["score"] <= math.log(hit["candidates"] + 1) + _MARGIN * (
-            first >= _DEPTHS[2]
-        ):  # chance does that well
+        by_chance = math.log(hit["candidates"] + 1)
+        if hit["score"] <= by_chance + (_MARGIN if first >= _DEPTHS[2] else 0):
             return None
         seeds = hit["seeds"][0], hit["seeds"][1]
         return hypothesis_from_pairs(

@@ -12,7 +12,7 @@ import numpy as np
 
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.errors import InputError
-from star_tracker.geometry import Array, kd_tree
+from star_tracker.geometry import Array, pairs_by_chord
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
 
 _VOTERS = 14
@@ -51,11 +51,7 @@ def _chords(vectors: Array) -> Array:
 @lru_cache(maxsize=1)
 def _pair_table(catalogue: Catalogue, depth: int, widest: float) -> tuple[Array, Array]:
     """Every pair of stars that fits in the field, sorted by the chord between them."""
-    vectors = catalogue.vectors_icrs[:depth]
-    pairs = kd_tree(vectors).query_pairs(widest, output_type="ndarray").astype(np.int32)
-    chords = np.sqrt(sum((axis[pairs[:, 0]] - axis[pairs[:, 1]]) ** 2 for axis in vectors.T))
-    order = np.argsort(chords)
-    return pairs[order], chords[order]
+    return pairs_by_chord(catalogue.vectors_icrs[:depth], widest)
 
 
 def _elect(observed: Array, tolerances: Array, pairs: Array, chords: Array, depth: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from star_tracker.geometry import Array, cross, from_plane, unit
 from star_tracker.rate.correspondence import Correspondence, FramePair, Turn
-from star_tracker.rate.history import History, arc_rate, for_users, rate_of_turn
+from star_tracker.rate.history import History, arc_rate, as_published, rate_of_turn
 from star_tracker.results import Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
 
@@ -45,7 +45,7 @@ class ChordEstimator:
             return pair if isinstance(pair, NoResult) else unpaired
         if rate.sign_known:
             history.last_rate = rate
-        return for_users(rate, centroids)
+        return as_published(rate, centroids)
 
 
 def chord_turn(pair: FramePair, found: Correspondence, weighted: bool) -> Turn:

@@ -12,7 +12,6 @@ from star_tracker import least_squares
 from star_tracker.camera import Camera, to_plane_with_jacobian
 from star_tracker.geometry import (
     Array,
-    cross,
     from_plane,
     inverse,
     log_determinant,
@@ -23,7 +22,7 @@ from star_tracker.geometry import (
     rotation_matrix,
     rotation_vector,
     to_plane,
-    unit,
+    triads,
 )
 from star_tracker.least_squares import Equations
 from star_tracker.pairing import log_odds_of_pairs, pair_up
@@ -196,14 +195,8 @@ class FramePair:
         one, other = np.nonzero((np.abs(before - after) < slack) & (before > 5 * slack) & alike)
         if not len(one):
             return
-
-        def axes(first: Array, second: Array) -> Array:
-            middle, along = unit(first + second), unit(first - second)
-            return np.stack([middle, along, cross(middle, along)], axis=2)
-
-        matrices = axes(rays[0][a[one]], rays[0][b[one]]) @ axes(
-            rays[1][c[other]], rays[1][d[other]]
-        ).transpose(0, 2, 1)
+        earlier_axes = triads(rays[0][a[one]], rays[0][b[one]])
+        matrices = earlier_axes @ triads(rays[1][c[other]], rays[1][d[other]]).transpose(0, 2, 1)
         # Of each later star to the nearest earlier one.
         closeness = (rays[0] @ matrices @ rays[1].T).max(axis=1)
         reach = 4 * errors[1] + 2 * self._pixel

@@ -6,7 +6,13 @@ import numpy as np
 
 from star_tracker.geometry import Array
 from star_tracker.rate.correspondence import Correspondence, FramePair
-from star_tracker.rate.history import History, arc_rate, as_stored, for_users, rate_of_turn
+from star_tracker.rate.history import (
+    History,
+    arc_rate,
+    as_published,
+    flip_if_mirrored,
+    rate_of_turn,
+)
 from star_tracker.rate.relative import RelativeTracker
 from star_tracker.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
 
@@ -29,7 +35,7 @@ class StellarGyro:
     ) -> tuple[Rate | NoResult, RelativeAttitude | None]:
         """The best rate there is, and the relative attitude. `hint` is the chord estimator's."""
         history, relative = self._history, None
-        coarse = as_stored(hint, centroids) if isinstance(hint, Rate) else None
+        coarse = flip_if_mirrored(hint, centroids) if hint else None
         pair = history.advance(centroids)
         found = pair if isinstance(pair, NoResult) else self._match(pair, centroids, coarse)
         if isinstance(found, Correspondence) and isinstance(pair, FramePair):
@@ -44,7 +50,7 @@ class StellarGyro:
                 found = replace(found, reason=f"arcs show {speed}, but not which way")
             return found, None
         history.last_rate = rate
-        return for_users(rate, centroids), relative
+        return as_published(rate, centroids), relative
 
     def _match(
         self, pair: FramePair, centroids: Centroids, hint: Rate | None

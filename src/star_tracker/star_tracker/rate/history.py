@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from star_tracker.geometry import MIRROR_AXIS, MIRROR_SIGNS
 from star_tracker.rate.correspondence import FramePair, Turn, View
 from star_tracker.results import Cause, Centroids, NoResult, Rate
 
-_MIRROR = np.array([1, -1, -1])  # what flipping x does to an axis of rotation
 _SIGN_MEMORY_S = 2.0
 
 
@@ -33,10 +33,7 @@ class History:
         self._earlier = centroids
         if went_back:
             return NoResult(Cause.CLOCK, "clock trouble: time went backwards")
-        if not earlier or (earlier.camera.width, earlier.camera.height) != (
-            camera.width,
-            camera.height,
-        ):
+        if not earlier or not np.array_equal(earlier.camera.centre_px, camera.centre_px):
             return NoResult(Cause.NO_EARLIER_FRAME, "no earlier frame with stars")
         if math.isinf(camera.focal_tolerance):
             return NoResult(Cause.NO_CALIBRATION, "no calibration or field of view")
@@ -91,16 +88,18 @@ def rate_of_turn(
     )
 
 
-def for_users(rate: Rate, centroids: Centroids) -> Rate:
+def as_published(rate: Rate, centroids: Centroids) -> Rate:
     """In the frame that attitudes use, and as unsure as the focal length is."""
     sideways = rate.rate_rad_s * (1, 1, 0) * centroids.camera.focal_tolerance / 2
     covariance = rate.covariance_rad2_s2 + np.outer(sideways, sideways)
-    return as_stored(replace(rate, covariance_rad2_s2=(covariance + covariance.T) / 2), centroids)
+    return flip_if_mirrored(
+        replace(rate, covariance_rad2_s2=(covariance + covariance.T) / 2), centroids
+    )
 
 
-def as_stored(rate: Rate, centroids: Centroids) -> Rate:
+def flip_if_mirrored(rate: Rate, centroids: Centroids) -> Rate:
     """Between the optical frame and that of a mirrored image, either way."""
     if not centroids.mirrored:
         return rate
-    covariance = rate.covariance_rad2_s2 * np.outer(_MIRROR, _MIRROR)
-    return replace(rate, rate_rad_s=rate.rate_rad_s * _MIRROR, covariance_rad2_s2=covariance)
+    covariance = rate.covariance_rad2_s2 * MIRROR_SIGNS
+    return replace(rate, rate_rad_s=rate.rate_rad_s * MIRROR_AXIS, covariance_rad2_s2=covariance)

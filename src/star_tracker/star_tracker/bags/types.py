@@ -19,7 +19,7 @@ def typestore() -> Any:
     except ImportError:
         raise InputError("bags need the rosbags library: run `pip install rosbags`") from None
     store = get_typestore(Stores.ROS2_JAZZY)
-    for path in sorted(Path(__file__).with_name("messages").glob("*.msg")):
+    for path in sorted(Path(__file__).with_name("definitions").glob("*.msg")):
         store.register(get_types_from_msg(path.read_text("utf-8"), OURS + path.stem))
     return store
 

@@ -17,7 +17,7 @@ _MIN_COS_PITCH = 1e-3  # keeps the covariance finite where roll and yaw are one 
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrameSettings:
+class BodySettings:
     mount_rpy_deg: tuple[float, ...] = setting(
         (0.0, 0.0, 0.0),
         "roll, pitch and yaw of the optical frame on the body",
@@ -39,12 +39,14 @@ def from_rpy_deg(angles_deg: tuple[float, ...]) -> Array:
     return Rotation.from_euler("xyz", angles_deg, degrees=True).as_matrix()
 
 
-class Frames:
-    def __init__(self, frames: FrameSettings, settings: Settings) -> None:
-        self.body_from_camera = from_rpy_deg(frames.mount_rpy_deg)
-        self.body_frame, self.world_frame = frames.body_frame, frames.reference
-        self._site = settings.ground_site() if frames.reference == "enu" else None
-        if frames.reference == "enu" and not self._site:
+class Body:
+    """The spacecraft: how the camera sits on it, and the world that it is placed in."""
+
+    def __init__(self, own: BodySettings, settings: Settings) -> None:
+        self.body_from_camera = from_rpy_deg(own.mount_rpy_deg)
+        self.body_frame, self.world_frame = own.body_frame, own.reference
+        self._site = settings.ground_site() if own.reference == "enu" else None
+        if own.reference == "enu" and not self._site:
             raise InputError("reference enu needs the parameter `site`")
 
     def world_from_icrs(self, stamp_ns: int) -> Array | None:
@@ -53,21 +55,21 @@ class Frames:
             return np.eye(3)
         return self._site.enu_from_icrs(stamp_ns) if is_real_date(stamp_ns) else None
 
-    def pose(self, attitude: Attitude) -> tuple[Rotation, Array] | None:
+    def pose(self, attitude: Attitude) -> tuple[Array, Array] | None:
         """The body's orientation in the world, and the covariance of its roll, pitch and yaw."""
         if (world_from_icrs := self.world_from_icrs(attitude.stamp_ns)) is None:
             return None
         mount = self.body_from_camera
-        body = Rotation.from_matrix(world_from_icrs @ attitude.icrs_from_camera @ mount.T)
+        body = world_from_icrs @ attitude.icrs_from_camera @ mount.T
         return body, euler_covariance(body, mount @ attitude.covariance_rad2 @ mount.T)
 
 
-def roll_pitch_rad(world_from_body: Rotation) -> tuple[float, float]:
-    x, y, z = world_from_body.as_matrix()[2]
+def roll_pitch_rad(world_from_body: Array) -> tuple[float, float]:
+    x, y, z = world_from_body[2].tolist()
     return math.atan2(y, z), math.atan2(-x, math.hypot(y, z))
 
 
-def euler_covariance(world_from_body: Rotation, covariance_rad2: Array) -> Array:
+def euler_covariance(world_from_body: Array, covariance_rad2: Array) -> Array:
     """The covariance of roll, pitch and yaw, from that of a small turn about the body's axes."""
     roll, pitch = roll_pitch_rad(world_from_body)
     sin, cos = math.sin(roll), math.cos(roll)

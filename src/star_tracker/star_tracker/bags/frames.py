@@ -5,21 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
+from star_tracker.bags.reader import Bag
+from star_tracker.bags.topics import companion_topic, image_topic
+from star_tracker.bags.types import CAMERA_INFO, FRAME_INFO, IMU, deserialize
 from star_tracker.errors import InputError
-from star_tracker.files.bag import Bag
-from star_tracker.files.bag_topics import companion_topic, image_topic
-from star_tracker.files.bag_types import CAMERA_INFO, FRAME_INFO, IMU, deserialize
-from star_tracker.files.encodings import (
-    decode_camera,
-    decode_compressed_image,
-    decode_image,
-    stamp_ns,
-)
 from star_tracker.files.sequence import CameraOptions, Recording
 from star_tracker.frame import Frame
-from star_tracker.response import Response
+from star_tracker.ros_messages import ByStamp, frame_from_messages, stamp_ns
 
 _LOOK_AHEAD_FRAMES = 3  # a recorder may store an image before the messages that describe it
 _LOOK_AHEAD_MESSAGES = 10_000
@@ -30,28 +22,6 @@ _KEPT_INFOS = 200
 class ImuMessage:
     stamp_ns: int
     serialized: bytes
-
-
-def frame_from_messages(image: Any, calibration: Any, info: Any, options: CameraOptions) -> Frame:
-    """From an Image or CompressedImage, and its CameraInfo and FrameInfo, which may be None."""
-    raw = decode_image(image) if hasattr(image, "encoding") else decode_compressed_image(image)
-    if not raw.pixels.dtype.isnative:
-        raw = replace(raw, pixels=raw.pixels.astype(raw.pixels.dtype.newbyteorder("=")))
-    if info:
-        raw = replace(
-            raw,
-            exposure_s=info.exposure_s,
-            line_delay_s=info.line_delay_s,
-            timed=info.timed,
-            pointing_covariance_rad2=np.reshape(info.pointing_covariance_rad2, (3, 3)),
-        )
-    camera = None
-    if calibration and not (options.camera_file or options.fov_deg):
-        camera = decode_camera(calibration)
-    if camera and info and len(info.colour_response):
-        response = Response.from_flat(tuple(map(float, info.colour_response)))
-        camera = replace(camera, response=response)
-    return options.frame(raw, camera)
 
 
 class BagCamera:
@@ -89,7 +59,7 @@ class BagCamera:
 
     def _joined(self, imu: str | None) -> Iterator[tuple[Any, Any, Any]]:
         """Each image or IMU message, with the CameraInfo and FrameInfo that go with it."""
-        calibrations, infos = _Companion(), _Companion()
+        calibrations, infos = ByStamp(_KEPT_INFOS), ByStamp(_KEPT_INFOS)
         companions = {self._calibrations: calibrations, self._infos: infos}
         companions.pop(None, None)
         waiting: deque[Any] = deque()
@@ -138,26 +108,3 @@ class BagCamera:
                     self._bag.warn(f"{error} on {topic} is left out")
             else:
                 yield topic, ImuMessage(stamp_ns(message), data) if kind == IMU else message
-
-
-class _Companion:
-    """The recent messages of a topic that has one for each frame."""
-
-    def __init__(self) -> None:
-        self._messages: deque[Any] = deque(maxlen=_KEPT_INFOS)
-        self.latest: Any = None
-
-    def add(self, message: Any) -> None:
-        self._messages.append(message)
-        self.latest = message
-
-    def has(self, frame_ns: int) -> bool:
-        return any(stamp_ns(message) == frame_ns for message in self._messages)
-
-    def take(self, frame_ns: int) -> Any:
-        if not self.has(frame_ns):
-            return None
-        # Used and older messages go, so that a stamp that comes round again finds its own.
-        while stamp_ns(message := self._messages.popleft()) != frame_ns:
-            pass
-        return message

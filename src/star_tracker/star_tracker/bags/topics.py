@@ -1,8 +1,8 @@
 """Which of a bag's topics are the camera's and the gyro's."""
 
+from star_tracker.bags.reader import Bag
+from star_tracker.bags.types import COMPRESSED_IMAGE, IMAGE, IMU, OURS
 from star_tracker.errors import InputError
-from star_tracker.files.bag import Bag
-from star_tracker.files.bag_types import COMPRESSED_IMAGE, IMAGE, IMU, OURS
 
 
 def beside(image_topic: str, name: str) -> str:

@@ -10,8 +10,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from star_tracker.errors import InputError
-from star_tracker.files.bag_types import (
+from star_tracker.bags.types import (
     CAMERA_INFO,
     FRAME_INFO,
     IMAGE,
@@ -19,8 +18,9 @@ from star_tracker.files.bag_types import (
     build_header,
     typestore,
 )
-from star_tracker.files.encodings import camera_fields, encoding_of
+from star_tracker.errors import InputError
 from star_tracker.frame import Frame
+from star_tracker.ros_messages import camera_fields, encoding_of
 
 STORAGE_OF_SUFFIX = {".mcap": "mcap", ".db3": "sqlite3"}
 _BAG_VERSION: Final = 8  # every release of Jazzy reads it

@@ -8,10 +8,10 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from star_tracker.bags.mcap import McapFile, zstd
+from star_tracker.bags.sqlite import SqliteFile
+from star_tracker.bags.types import typestore
 from star_tracker.errors import InputError
-from star_tracker.files.bag_mcap import McapFile, zstd
-from star_tracker.files.bag_sqlite import SqliteFile
-from star_tracker.files.bag_types import typestore
 from star_tracker.files.text import read_yaml
 
 SUFFIXES = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")

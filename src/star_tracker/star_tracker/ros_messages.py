@@ -1,5 +1,6 @@
-"""Read ROS image and calibration messages, whether they come from rclpy or from a bag."""
+"""Make frames of ROS messages, whether they come from rclpy or from a bag."""
 
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,10 @@ from star_tracker.camera import Camera
 from star_tracker.errors import InputError
 from star_tracker.files.calibration import camera_from_matrix
 from star_tracker.files.images import RawImage
-from star_tracker.frame import BAYER_PATTERNS, check_size
+from star_tracker.files.sequence import CameraOptions
+from star_tracker.frame import BAYER_PATTERNS, Frame, check_size
 from star_tracker.geometry import Array
+from star_tracker.response import Response
 
 _RGB, _BGR = slice(0, 3), slice(2, None, -1)
 _OPENCV_TYPES = {"8U": "u1", "16U": "u2", "16S": "i2", "32S": "i4", "32F": "f4", "64F": "f8"}
@@ -35,6 +38,50 @@ def stamp_ns(message: Any) -> int:
     return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
 
 
+class ByStamp:
+    """The recent messages of a topic that has one for each frame."""
+
+    def __init__(self, depth: int) -> None:
+        self._messages: deque[Any] = deque(maxlen=depth)
+        self.latest: Any = None
+
+    def add(self, message: Any) -> None:
+        self._messages.append(message)
+        self.latest = message
+
+    def has(self, frame_ns: int) -> bool:
+        return any(stamp_ns(message) == frame_ns for message in self._messages)
+
+    def take(self, frame_ns: int) -> Any:
+        if not self.has(frame_ns):
+            return None
+        # Used and older messages go, so that a stamp that comes round again finds its own.
+        while stamp_ns(message := self._messages.popleft()) != frame_ns:
+            pass
+        return message
+
+
+def frame_from_messages(image: Any, calibration: Any, info: Any, options: CameraOptions) -> Frame:
+    """From an Image or CompressedImage, and its CameraInfo and FrameInfo, which may be None."""
+    raw = decode_image(image) if hasattr(image, "encoding") else _decode_compressed_image(image)
+    if not raw.pixels.dtype.isnative:
+        raw = replace(raw, pixels=raw.pixels.astype(raw.pixels.dtype.newbyteorder("=")))
+    if info:
+        raw = replace(
+            raw,
+            exposure_s=info.exposure_s,
+            line_delay_s=info.line_delay_s,
+            timed=info.timed,
+            pointing_covariance_rad2=np.reshape(info.pointing_covariance_rad2, (3, 3)),
+        )
+    camera = None
+    if calibration and not (options.camera_file or options.fov_deg):
+        camera = decode_camera(calibration)
+    if camera and info:
+        camera = replace(camera, response=decode_response(info))
+    return options.frame(raw, camera)
+
+
 def decode_image(message: Any) -> RawImage:
     """A sensor_msgs/Image, as a view of its buffer."""
     if message.encoding not in _ENCODINGS:
@@ -56,7 +103,7 @@ def decode_image(message: Any) -> RawImage:
     return RawImage(pixels[..., kept], stamp_ns(message), bayer=_bayer(message.encoding))
 
 
-def decode_compressed_image(message: Any) -> RawImage:
+def _decode_compressed_image(message: Any) -> RawImage:
     """A sensor_msgs/CompressedImage."""
     data = np.frombuffer(message.data, np.uint8)
     pixels = cv2.imdecode(data, cv2.IMREAD_UNCHANGED) if len(data) else None
@@ -93,6 +140,12 @@ def decode_camera(message: Any) -> Camera | None:
     roi = message.roi
     window = roi.x_offset, roi.y_offset, roi.width or camera.width, roi.height or camera.height
     return windowed(camera, window, (message.binning_x or 1, message.binning_y or 1))
+
+
+def decode_response(message: Any) -> Response | None:
+    """The colour response of a FrameInfo or Centroids message."""
+    values = tuple(map(float, message.colour_response))
+    return Response.from_flat(values) if values else None
 
 
 def windowed(camera: Camera, window: tuple[int, ...], binning: tuple[int, int]) -> Camera:
