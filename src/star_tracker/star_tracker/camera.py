@@ -52,11 +52,13 @@ class Camera:
     @classmethod
     def from_fov(cls, width: int, height: int, fov_deg: float | None = None) -> "Camera":
         """An uncalibrated camera, with a field across its width that is rough or unknown."""
-        tolerance = ROUGH_FOCAL_TOLERANCE
-        if fov_deg is None:
-            fov_deg, tolerance = _PLACEHOLDER_FOV_DEG, math.inf
-        check_fov(fov_deg)
-        focal_px = width / 2 / math.tan(math.radians(fov_deg) / 2)
+        angle_deg = _PLACEHOLDER_FOV_DEG if fov_deg is None else fov_deg
+        check_fov(angle_deg)
+        angle = math.radians(angle_deg)
+        focal_px = width / 2 / math.tan(angle / 2)
+        # In a wide field, a tenth of the angle is much more than a tenth of the focal length.
+        tolerance = ROUGH_FOCAL_TOLERANCE * min(angle / math.sin(angle), 2)
+        tolerance = math.inf if fov_deg is None else tolerance
         centre = (width - 1) / 2, (height - 1) / 2
         return cls(width, height, focal_px, focal_px, *centre, focal_tolerance=tolerance)
 

@@ -12,6 +12,7 @@ from star_tracker.geometry import Array
 
 _GATE_CHI2 = 16.0
 _CHANCE_PER_GATE = 0.15  # a gate admits only partners so bright that this few fall in by chance
+_TRUE_SHARE = 0.3
 _TESTED_POINTS = 50
 _LOG_FACTORIALS = np.array([math.lgamma(n + 1) for n in range(_TESTED_POINTS + 2)])
 _CROWD = 3  # neighbours from which the local density of points is taken
@@ -32,6 +33,18 @@ def pair_up(
         _CHANCE_PER_GATE * len(partners) / partners_per_area, np.empty(len(points)), pairs,
     )  # fmt: skip
     return pairs[0, :count], pairs[1, :count]
+
+
+def above_chance(paired: Array, gates: Array, partners_per_area: float) -> Array:
+    """The leading part of `paired`, up to where fainter points find partners only by chance.
+
+    Hundreds of false points would otherwise bring enough chance pairs to outvote the true ones.
+    """
+    areas = math.pi * _GATE_CHI2 * np.sqrt(np.abs(np.linalg.det(gates[paired])))
+    chances = np.minimum(partners_per_area * areas, _CHANCE_PER_GATE)
+    # The log odds that _TRUE_SHARE of the points so far are stars, against none.
+    gains = np.cumsum(np.log1p(_TRUE_SHARE / (1 - _TRUE_SHARE) / chances))
+    return paired[: np.argmax(gains + (paired + 1) * math.log(1 - _TRUE_SHARE)) + 1]
 
 
 def log_odds_of_pairs(

@@ -37,7 +37,7 @@ class _Windows:
     channels: Array  # (n, m, 3): 1 for the sample's own
     variances: Array  # of the background
     usable: Array
-    saturated: Array  # (n,)
+    saturated: Array  # (n, 3): whether each channel is, anywhere
 
 
 def fit_colours(
@@ -51,18 +51,19 @@ def fit_colours(
 
     sigmas = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)[:, 2:5]))
     has_green = fluxes[:, 1] > _MIN_GREEN_SNR * sigmas[:, 1]
-    green = np.where(has_green & ~windows.saturated, fluxes[:, 1], np.nan)[:, None]
+    green = np.where(has_green & ~windows.saturated.any(axis=1), fluxes[:, 1], np.nan)[:, None]
     ratios = fluxes[:, ::2] / green
     by_flux = np.zeros((len(ratios), 2, 3))
     by_flux[:, 0, 0], by_flux[:, 1, 2], by_flux[:, :, 1] = 1, 1, -ratios
     by_flux /= green[..., None]
+    lopsided = np.sort(fluxes + sigmas, axis=1)[:, 1] < 0.2 * fluxes.max(axis=1)
     return ColourFit(
         positions,
         covariance[:, :2, :2],
         fluxes[:, 1],
         ratios,
         by_flux @ covariance[:, 2:5, 2:5] @ by_flux.transpose(0, 2, 1),
-        np.sort(fluxes + sigmas, axis=1)[:, 1] < 0.2 * fluxes.max(axis=1),
+        lopsided & (windows.saturated.sum(axis=1) < 2),  # saturated fluxes say nothing
     )
 
 
@@ -97,9 +98,10 @@ def _cut(frame: Frame, image: FlatImage, centres_px: Array, reach: int) -> _Wind
         quiet = squares[squares <= 12 * max(median(squares) / 0.455, image.noise_floor**2)]
         variances[channels == channel] = max(quiet.mean(), image.noise_floor**2)
     core = ~is_rim
+    own = np.eye(3)[channels[:, core]]
     return _Windows(
-        values[:, core], pixels[:, core], np.eye(3)[channels[:, core]], variances[:, core],
-        (usable & ~clipped)[:, core], clipped[:, core].any(axis=1),
+        values[:, core], pixels[:, core], own, variances[:, core],
+        (usable & ~clipped)[:, core], (own * clipped[:, core, None]).any(axis=1),
     )  # fmt: skip
 
 

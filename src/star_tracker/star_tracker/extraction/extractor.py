@@ -48,7 +48,7 @@ class Extractor:
         image = flatten(frame.pixels, frame.bayer)
         repaired_px = self._hot_pixels.repair(image)
         look = spots.probe(FilteredImage(image, 1.0), self._settings.threshold_snr)
-        centroids = self._measure(frame, image, *self._find_stars(look, frame))
+        centroids = self._measure(frame, look.filtered, *self._find_stars(look, frame))
         sharp_px = np.column_stack([look.hot["x"], look.hot["y"]])
         return self._hot_pixels.sift(centroids, np.concatenate([sharp_px, repaired_px]))
 
@@ -65,12 +65,19 @@ class Extractor:
             stars = spots.fit_spots(
                 look, frame.camera, None, threshold_snr, self._settings.max_stars
             )
-            yield self._measure(frame, image, stars, optics, None).only(np.s_[:_SECOND_LOOK_STARS])
+            yield self._measure(frame, filtered, stars, optics, None).only(
+                np.s_[:_SECOND_LOOK_STARS]
+            )
 
     def _measure(
-        self, frame: Frame, image: FlatImage, stars: Array, optics: Optics, smear: Smear | None
+        self,
+        frame: Frame,
+        filtered: FilteredImage,
+        stars: Array,
+        optics: Optics,
+        smear: Smear | None,
     ) -> Centroids:
-        method = self._settings.centroid_method
+        method, image = self._settings.centroid_method, filtered.image
         if method == "psf" or smear:
             positions, covariance = stars["value"][:, :2], covariances(stars)[:, :2, :2]
         else:
@@ -97,7 +104,7 @@ class Extractor:
             # On a mosaic the first look, with its free shapes, is a poor measure of the width.
             centroids = replace(centroids, spot_width_px=measure_optics(stars).width_px)
             centroids = _in_colour(centroids, frame, image, self._settings.colour_method)
-        return _brightest(centroids, self._settings.max_stars)
+        return _brightest(centroids, filtered, self._settings.max_stars)
 
     def _find_stars(self, look: spots.Probe, frame: Frame) -> tuple[Array, Optics, Smear | None]:
         settings, camera = self._settings, frame.camera
@@ -144,9 +151,12 @@ def _in_colour(grey: Centroids, frame: Frame, image: FlatImage, method: str) -> 
     return found.only(~fit.one_channel) if np.count_nonzero(~fit.one_channel) >= 4 else found
 
 
-def _brightest(centroids: Centroids, count: int) -> Centroids:
+def _brightest(centroids: Centroids, filtered: FilteredImage, count: int) -> Centroids:
+    """Against the noise around each, which puts clutter such as a lit tree behind the stars."""
     covariance = centroids.covariances_px2 + _MODEL_ERROR_PX**2 * np.eye(2)
     usable = centroids.camera.contains(centroids.positions_px)
     usable &= np.isfinite(covariance[:, 0, 0] + covariance[:, 1, 1])
-    order = np.argsort(-centroids.fluxes, kind="stable")
+    order = np.argsort(
+        -centroids.fluxes / filtered.noise_at(np.nan_to_num(centroids.positions_px)), kind="stable"
+    )
     return replace(centroids, covariances_px2=covariance).only(order[usable[order]][:count])

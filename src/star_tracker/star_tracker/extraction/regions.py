@@ -61,10 +61,10 @@ class FilteredImage:
         regions["noise"] /= self.noise_gain
         return regions
 
-
-def too_sharp(regions: Array, spot_width_px: float) -> Array:
-    """Hot pixels and particle hits: far less light beside the top pixel than optics would put."""
-    top, noise = regions["top_pixel"], regions["noise"]
-    least = 0.4 * math.exp(-0.5 / spot_width_px**2) * top
-    beside = np.minimum(regions["beside_top"], regions["thinnest"] + noise)
-    return (top > 5 * noise) & (beside < least)
+    def too_sharp(self, regions: Array, spot_width_px: float) -> Array:
+        """Hot pixels and particle hits: far less light beside the top pixel than optics put."""
+        top, noise = regions["top_pixel"], regions["noise"]
+        beside = np.minimum(regions["beside_top"], regions["thinnest"] + noise)
+        sharp = (top > 5 * noise) & (beside < 0.4 * math.exp(-0.5 / spot_width_px**2) * top)
+        # More light than a whole line of such pixels gives is a soft star with a spike on it.
+        return sharp & (regions["height"] < 0.52 * top / self.width_px)

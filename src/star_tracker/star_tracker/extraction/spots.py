@@ -6,7 +6,7 @@ import numpy as np
 
 from star_tracker.camera import Camera
 from star_tracker.extraction.fitting import WIDTH, Optics, fit, measure_optics, start_from_regions
-from star_tracker.extraction.regions import HALF_HEIGHT_AREA, FilteredImage, too_sharp
+from star_tracker.extraction.regions import HALF_HEIGHT_AREA, FilteredImage
 from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, give_shape
 from star_tracker.geometry import Array
 from star_tracker.results import Smear
@@ -30,7 +30,7 @@ class Probe:
 
 def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
     regions = filtered.regions(threshold_snr)
-    sharp = too_sharp(regions, SHARPEST_SPOT_PX)
+    sharp = filtered.too_sharp(regions, SHARPEST_SPOT_PX)
     regions, hot = regions.compress(~sharp), regions.compress(sharp)
     highest = regions.take(np.argsort(-regions["height"] / regions["noise"], kind="stable"))
     for count in (_PROBE_STARS, 10 * _PROBE_STARS):  # the highest may be mostly particle hits
@@ -68,7 +68,7 @@ def fit_spots(
     """Fit every region that can be a star, which may be smeared by a few times its width."""
     filtered, width_px = look.filtered, look.optics.width_px
     spot_area = HALF_HEIGHT_AREA * (width_px**2 + filtered.width_px**2)
-    regions = look.regions.compress(~too_sharp(look.regions, width_px))[:max_stars]
+    regions = look.regions.compress(~filtered.too_sharp(look.regions, width_px))[:max_stars]
     starts = start_from_regions(regions, filtered.width_px)
     # Bloomed stars keep their own width; the others are drawn towards the frame's.
     peak_snrs = regions["height"] / (regions["noise"] * filtered.noise_gain)

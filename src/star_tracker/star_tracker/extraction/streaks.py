@@ -24,7 +24,7 @@ from star_tracker.extraction.fitting import (
     new_stars,
 )
 from star_tracker.extraction.matched import matched_peaks
-from star_tracker.extraction.regions import FilteredImage, too_sharp
+from star_tracker.extraction.regions import FilteredImage
 from star_tracker.extraction.smear import (
     directions,
     estimate_smear,
@@ -194,7 +194,8 @@ def _better(one: Streaks | None, other: Streaks | None) -> Streaks | None:
 def _without_hits(look: Probe) -> FilteredImage:
     """Erase hot pixels and particle hits, which a line filter would draw out into streaks."""
     image = look.filtered.image
-    hits = np.concatenate([look.hot, look.regions[too_sharp(look.regions, look.optics.width_px)]])
+    sharp = look.filtered.too_sharp(look.regions, look.optics.width_px)
+    hits = np.concatenate([look.hot, look.regions[sharp]])
     width_px = look.optics.width_px if look.optics.width_px > 1.5 else 1.0
     if not len(hits) and width_px == look.filtered.width_px:
         return look.filtered

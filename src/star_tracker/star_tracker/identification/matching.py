@@ -12,10 +12,11 @@ from star_tracker.geometry import Array, plane_flow, principal_axes, rotation_ma
 from star_tracker.identification import lens
 from star_tracker.identification.hypothesis import Hypothesis
 from star_tracker.least_squares import Equations, Estimate
-from star_tracker.pairing import pair_up
+from star_tracker.pairing import above_chance, pair_up
 
 _GROWTH_FLOOR_PX = 0.35  # real lenses leave this much, and it must not stop the match spreading
 _MIN_PAIRS = 3
+_ROBUST_PAIRS = 8  # with more than these, outliers can be told
 _SIMPLER_MODEL_BONUS = 4.0
 
 
@@ -93,7 +94,7 @@ class Matcher:
         for _ in range(10):
             if len(pairs[0]):
                 equations = self._equations(pairs, free, slack)
-                if slack and len(pairs[0]) > 8:
+                if slack and len(pairs[0]) > _ROBUST_PAIRS:
                     estimate = least_squares.solve_robustly(equations, self._pixel)
                     floor_variance = max(floor_variance, estimate.floor_variance)
                     weights = estimate.inliers[:, None] / (equations.variances + floor_variance)
@@ -143,7 +144,11 @@ class Matcher:
         gates = design @ covariance @ design.transpose(0, 2, 1) + self._covariances
         gates += floor_variance * np.eye(2)
         predicted = to_plane(self._field.vectors_icrs @ self._rotation)
-        return pair_up(points, gates, predicted, self._stars_per_area)
+        seen, spots = pair_up(points, gates, predicted, self._stars_per_area)
+        if len(covariance) > 3 and len(seen) > _ROBUST_PAIRS:  # a free lens widens the gates
+            count = max(len(above_chance(seen, gates, self._stars_per_area)), _ROBUST_PAIRS)
+            return seen[:count], spots[:count]
+        return seen, spots
 
     def _lens_is_off(self, pairs: tuple[Array, Array], rigid: Estimate) -> bool:
         """Whether freeing the lens would fit these stars far better than chance allows."""

@@ -27,6 +27,7 @@ _DEPTHS = (2, 5, 8, 12, 17, 24, 34, 48, 70)
 _DEPTH_MARGIN = 6
 _MARGIN = 2.5  # of a hit's score over the best that chance gives; verification is slower
 _SLACKS = (0.003, 0.02)
+_BARREL_FOV_DEG = 50.0
 
 
 @dataclass
@@ -90,6 +91,12 @@ def _attempts(detections: Detections) -> list[_Attempt]:
     if math.isinf(tolerance):
         cameras, tolerance, budget = _ladder(camera), ROUGH_FOCAL_TOLERANCE, 2e5
     attempts = []
+    if camera.fov_deg > _BARREL_FOV_DEG:  # so wide a lens is often nearer a fisheye than a pinhole
+        half_rad = math.radians(camera.fov_deg) / 2
+        zoom = math.tan(half_rad) / half_rad
+        fisheye = replace(camera, fx=zoom * camera.fx, fy=zoom * camera.fy, model="equidistant",
+                         distortion=())  # fmt: skip
+        attempts.append(_Attempt(detections, fisheye, tolerance, loose, budget, delay=1))
     for lens in cameras:
         attempts.append(_Attempt(detections, lens, tolerance, tight, budget))
         attempts.append(_Attempt(detections, lens, tolerance, loose, budget, delay=2))
