@@ -65,6 +65,12 @@ def test_a_saturated_star_has_a_place_but_no_colour():
     assert np.abs(position_errors(found)).max() < 0.3
 
 
+def test_a_flat_topped_white_star_with_a_halo_is_kept():
+    discs = draw_spots((400, 400), POSITIONS, [6000] * 144, 1.0) > 40
+    rgb = np.where(discs, 1e4, draw_spots((400, 400), POSITIONS, [12000] * 144, 7.0) + 2)
+    assert len(extract(np.dstack([rgb] * 3), None, top=255)) == 144
+
+
 def test_a_spot_in_one_channel_is_no_star():
     rgb = GREEN[..., None] * RATIOS + SKY
     rgb[..., 2] += draw_spots((400, 400), [(35, 35), (215, 95)], [50000] * 2)

@@ -61,5 +61,26 @@ def test_a_saturated_blob_is_placed_and_ranked_first():
     assert len(found) == len(positions)
 
 
+def test_a_soft_star_with_a_hot_pixel_on_it_is_kept():
+    rng = np.random.default_rng(5)
+    positions = star_grid(rng)[::5]
+    image = draw_spots(SHAPE, positions, [8000] * 31, 3) + 100
+    columns, rows = np.round(positions[::3]).astype(int).T
+    image[rows, columns + 1] += 300
+    found = extract(rng.poisson(image).astype(np.uint16))
+    assert cKDTree(found.positions_px).query(positions)[0].max() < 0.5
+
+
+def test_stars_rank_before_brighter_clutter():
+    rng = np.random.default_rng(6)
+    positions = star_grid(rng)[:44:4]
+    image = draw_spots(SHAPE, positions, [1500] * 11) + rng.normal(500, 5, SHAPE)
+    glints = draw_spots(SHAPE, rng.uniform((300, 10), (490, 390), (20, 2)), [6000] * 20)
+    image[:, 250:] += (glints + rng.normal(0, 60, SHAPE))[:, 250:]
+    found = extract(image.astype(np.uint16))
+    assert len(found) > 25
+    assert cKDTree(positions).query(found.positions_px[:11])[0].max() < 0.2
+
+
 def test_noise_alone_gives_next_to_nothing():
     assert len(extract(np.random.default_rng(4).normal(100, 5, (1000, 1000)))) <= 2

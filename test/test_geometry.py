@@ -16,6 +16,7 @@ from star_tracker.geometry import (
     to_plane,
     to_quaternion,
 )
+from star_tracker.pairing import pair_up
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.render import project_with_opencv
 
@@ -94,3 +95,19 @@ def test_euler_covariance_agrees_with_numerical_derivatives(angles):
     expected = jacobian @ covariance @ jacobian.T
     found = euler_covariance(body.as_matrix(), covariance)
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
+
+
+@given(st.integers(0, 2**32))
+def test_each_point_pairs_with_the_nearest_partner_that_no_nearer_point_wants(seed):
+    rng = np.random.default_rng(seed)
+    places, partners = rng.uniform(0, 10, (2, 20, 2))
+    shapes = rng.normal(0, 0.2, (20, 2, 2))
+    gates = shapes @ shapes.transpose(0, 2, 1) + 0.01 * np.eye(2)
+    offsets = places[:, None] - partners
+    chi2 = np.einsum("npi,nij,npj->np", offsets, np.linalg.inv(gates), offsets)
+    winners = {}
+    for place in np.argsort(chi2.min(axis=1)):
+        if chi2[place].min() < 16:
+            winners.setdefault(chi2[place].argmin(), place)
+    paired, found = pair_up(places, gates, partners, partners_per_area=1e-9)
+    assert dict(zip(found, paired, strict=True)) == winners

@@ -10,7 +10,7 @@ from astropy.coordinates import SkyCoord
 from scipy.spatial.transform import Rotation
 
 from helpers import astropy_sky, attitude_of, render, sigmas_off, simulator
-from star_tracker import Camera, Cause, Settings, Tracker, read_image, solve
+from star_tracker import Camera, Cause, Centroids, Settings, Tracker, read_image, solve
 from star_tracker.benchmark.attitude import agrees_with_reference
 from star_tracker.benchmark.harness import Score
 from star_tracker.identification.identifier import Identifier
@@ -130,6 +130,32 @@ def test_a_calibration_that_is_off_is_measured(fx, fy):
     corner_px = np.hypot(320 * (fx - 1), 240 * (fy - 1))
     assert attitude.calibration_error_px == pytest.approx(corner_px, rel=0.25)
     assert attitude.fov_deg == pytest.approx(ARRAY.fov_deg, rel=3e-4)
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.1])
+def test_a_fisheye_whose_field_is_a_tenth_off(factor):
+    lens, rng = (
+        Camera(1280, 960, 833, 833, 639.5, 479.5, (), "equidistant"),
+        np.random.default_rng(1),
+    )
+    rough = Camera.from_fov(1280, 960, factor * lens.fov_deg)
+    for truth in (random_attitude(rng) for _ in range(3)):
+        centroids = simulate_centroids(lens, truth, rng, faintest=4.5, false_stars=5)
+        attitude = Identifier(Settings()).identify(replace(centroids, camera=rough))
+        assert np.linalg.norm(attitude_error_rad(attitude, truth)) < 1 / lens.fx
+
+
+def test_faint_false_spots_by_the_hundred_are_not_identified():
+    rng, rough, chance_pairs = np.random.default_rng(2), Camera.from_fov(640, 480, 19), 0
+    for truth in (random_attitude(rng) for _ in range(5)):
+        stars = simulate_centroids(ARRAY, truth, rng, faintest=5.5, noise_px=0.5)
+        positions = np.vstack([stars.positions_px, rng.uniform(0, (639, 479), (280, 2))])
+        count = len(positions)
+        covariances = np.tile(0.3**2 * np.eye(2), (count, 1, 1))
+        centroids = Centroids(rough, positions, covariances, np.linspace(2, 1, count))
+        attitude = Identifier(Settings()).identify(centroids)
+        chance_pairs += np.count_nonzero(attitude.star_centroids >= len(stars))
+    assert chance_pairs <= 5
 
 
 def test_one_field_of_an_interlaced_camera():

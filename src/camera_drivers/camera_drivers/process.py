@@ -1,6 +1,7 @@
 """Start ROS in this process, run nodes in it, and stop them cleanly."""
 
 import ctypes
+import gc
 import os
 import shutil
 import signal
@@ -38,6 +39,7 @@ def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
         for node in nodes
         for job in (node.serve, node.work)
     ]
+    gc.freeze()  # or a collection walks every module, and stalls all nodes for a frame or two
     end_s = time.monotonic() + (duration_s or float("inf"))
     for thread in threads:
         thread.start()

@@ -26,6 +26,7 @@ from star_tracker.simulation.scenes import SCENES, Scene, pinhole
 from star_tracker.tracker import Tracker
 
 _DISTINCT_FRAMES = 8
+_WARM_FRAMES = 45  # by when an array is aligned
 _MT9V022 = replace(SCENES["array"], camera=pinhole(752, 480, 2000.0))
 
 
@@ -49,9 +50,11 @@ def throughput(plan: Plan) -> Table:
     table = Table(
         "Through the node graph",
         "`star-tracker run --image-topic`, fed over DDS by a second process on the same two "
-        "cores, at rest. Latency runs from publishing the image to receiving `pose`.",
-        "Load | Frames | Poses | Drops reported | Offline ms | Latency ms | 99th percentile | "
-        "Peak MB",
+        "cores, at rest. Latency runs from building the image message to receiving `pose`. "
+        "Offline is the same frames with no ROS, back to back, and then paced at the load's rate, "
+        "which lets the processor's caches go cold. Times are medians in ms.",
+        "Load | Frames | Poses | Drops reported | Offline | Offline, paced | Latency | "
+        "99th percentile | Peak MB",
     )
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ.setdefault("ROS_DOMAIN_ID", "74")
@@ -66,22 +69,23 @@ def throughput(plan: Plan) -> Table:
     return table
 
 
-def _offline_ms(groups: list[list[Frame]]) -> float:
+def _offline_ms(groups: list[list[Frame]], period_s: float) -> float:
     tracker, stacker, times_ms = Tracker(), Stacker(4, Settings()), []
-    for number in range(60):
+    for number in range(_WARM_FRAMES + 30):
         start_s = time.perf_counter()
         frames = [replace(frame, stamp_ns=number * 10**8) for frame in groups[number % len(groups)]]
-        tracker.process(
-            (len(frames) > 1 and stacker.stack(dict(enumerate(frames))).frame) or frames[0]
-        )
-        times_ms.append(1000 * (time.perf_counter() - start_s))
-    return float(np.median(times_ms[45:]))
+        stacked = stacker.stack(dict(enumerate(frames))).frame if len(frames) > 1 else None
+        tracker.process(stacked or frames[0])
+        if number >= _WARM_FRAMES:
+            times_ms.append(1000 * (time.perf_counter() - start_s))
+            time.sleep(max(start_s + period_s - time.perf_counter(), 0))
+    return float(np.median(times_ms))
 
 
 def _measure(load: _Load) -> tuple[object, ...]:
     simulators = unlike_cameras(load.scene, Motion.steady(pointing(40, 20)), load.cameras, seed=0)
     groups = [[simulator.render(0)[0] for simulator in simulators] for _ in range(_DISTINCT_FRAMES)]
-    offline_ms = _offline_ms(groups)
+    offline_ms = [_offline_ms(groups, period_s) for period_s in (0, 1 / load.rate_hz)]
 
     node, executor = rclpy.create_node("load", namespace="benchmark"), SingleThreadedExecutor()
     executor.add_node(node)
@@ -131,4 +135,4 @@ def _measure(load: _Load) -> tuple[object, ...]:
     node.destroy_node()
     drops.pop("/benchmark/monitor", None)
     latencies_ms = 1000 * np.percentile(latencies_s or [np.nan], [50, 99])
-    return load.frames, len(latencies_s), sum(drops.values()), offline_ms, *latencies_ms, peak_mb
+    return load.frames, len(latencies_s), sum(drops.values()), *offline_ms, *latencies_ms, peak_mb

@@ -85,17 +85,17 @@ def _peer(camera: Camera) -> Callable[[Array, bool], Rotation | None] | None:
 def hard_frames(plan: Plan) -> Table:
     table = Table(
         "Time for harder frames",
-        "With a known camera, in ms over 60 frames.",
+        "With a known camera, in ms over 60 frames. Those given up on hold no real star.",
         "Case | Median | Slowest",
     )
-    tracker, hopeless = Tracker(), {"no stars": 0, "30 false stars alone": 30}
-    for name, (what, count) in product(("array", "tumble", "rolling"), hopeless.items()):
+    tracker = Tracker()
+    for name, count in product(("array", "tumble", "rolling"), (0, 30, 300)):
         scene = replace(SCENES[name], faintest_magnitude=-5, false_stars=count)
         times_ms = [
             tracker.solve(frame).timing_ms["total"]
             for frame, _ in still_frames(plan, name, scene, 60)
         ]
-        table.add(f"Giving up: `{name}`, {what}", np.median(times_ms), max(times_ms))
+        table.add(f"Giving up: `{name}`, {count} false stars", np.median(times_ms), max(times_ms))
     flight = Flight()
     for rng in plan.trials("tumbling", 12):
         camera = simulator(SCENES["tumble"], steady(5 * AXIS), rng)

@@ -66,5 +66,5 @@ class FilteredImage:
         top, noise = regions["top_pixel"], regions["noise"]
         beside = np.minimum(regions["beside_top"], regions["thinnest"] + noise)
         sharp = (top > 5 * noise) & (beside < 0.4 * math.exp(-0.5 / spot_width_px**2) * top)
-        # More light than a whole line of such pixels gives is a soft star with a spike on it.
-        return sharp & (regions["height"] < 0.52 * top / self.width_px)
+        # More light than six such pixels give is a soft star with a spike on it.
+        return sharp & (regions["height"] * 2 * math.pi * self.width_px**2 < 6 * top)

@@ -26,7 +26,9 @@ int pair_up(const double (*points)[2], const double (*gates)[4], int count,
                                           partner_count) : 0;
         nearest[n] = -1;
         for (int partner = 0; partner < depth; partner++) {
-            double dx = points[n][0] - partners[partner][0], dy = points[n][1] - partners[partner][1];
+            double dx = points[n][0] - partners[partner][0];
+            if (dx * dx > gate_chi2 * gate[0]) continue;
+            double dy = points[n][1] - partners[partner][1];
             double scaled = gate[3] * dx * dx - 2 * gate[1] * dx * dy + gate[0] * dy * dy;
             if (scaled < least) least = scaled, nearest[n] = partner;
         }

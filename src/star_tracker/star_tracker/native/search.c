@@ -98,6 +98,17 @@ static double score_hit(const Search *s, const int *corner, const uint16_t *star
     return log(odds);
 }
 
+/* The first triangle from `at` to `end`, which are sorted by size, that is at least this large. */
+static int first_as_large(const Search *s, int at, int end, double size) {
+    while (at < end) {
+        int middle = (at + end) / 2;
+        const uint16_t *star = s->triangles[middle];
+        if (distance(s->stars[star[0]], s->stars[star[1]]) < size) at = middle + 1;
+        else end = middle;
+    }
+    return at;
+}
+
 /* Try every indexed triangle of this shape and size; corner[i] lies opposite side[i]. */
 static void look_up(const Search *s, const int *corner, const double *side, double error, Hit *best) {
     double margin = error / side[2], ratio[2] = {side[0] / side[2], side[1] / side[2]};
@@ -111,20 +122,15 @@ static void look_up(const Search *s, const int *corner, const double *side, doub
     for (int i = low[0]; i <= high[0]; i++)
         for (int j = low[1]; j <= high[1]; j++) {
             int at = s->shape_starts[i * SHAPE_BINS + j], end = s->shape_starts[i * SHAPE_BINS + j + 1];
-            for (int past = end; at < past;) {
-                int middle = (at + past) / 2;
-                const uint16_t *star = s->triangles[middle];
-                if (distance(s->stars[star[0]], s->stars[star[1]]) < smallest) at = middle + 1;
-                else past = middle;
-            }
-            for (; at < end; at++) {
+            for (at = first_as_large(s, at, end, smallest); at < end; at++) {
                 const uint16_t *star = s->triangles[at];
-                Vector a = s->stars[star[0]], b = s->stars[star[1]], c = s->stars[star[2]];
+                Vector a = s->stars[star[0]], b = s->stars[star[1]];
                 double size = distance(a, b);
                 if (size > largest) break;
-                if (MAX(star[0], MAX(star[1], star[2])) >= s->depth ||
-                    fabs(distance(b, c) / size - ratio[0]) > margin ||
-                    fabs(distance(a, c) / size - ratio[1]) > margin)
+                if (MAX(star[0], MAX(star[1], star[2])) >= s->depth) continue;
+                Vector c = s->stars[star[2]];
+                if (fabs(distance(b, c) - ratio[0] * size) > margin * size ||
+                    fabs(distance(a, c) - ratio[1] * size) > margin * size)
                     continue;
                 double scale = s->scale_tolerance ? size / side[2] : 1;
                 if (s->scale_tolerance) /* away from the axis, angles grow slower than the scale */
