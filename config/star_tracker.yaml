@@ -126,6 +126,8 @@
 
 /**/stellar_gyro:
   ros__parameters:
+    # CSV star catalogue to use in place of Hipparcos
+    catalogue: ""
     # longest wait for the previous estimator's rate; 0 does without it (0 to 600)
     hint_wait_s: 0.5
 

@@ -132,13 +132,13 @@ def test_chords_find_any_axis(weighted, polar_deg, azimuth_deg):
 
 @pytest.mark.parametrize("turn_deg", [(0, 11, 1), (3, -2, 120)])
 def test_large_turns_from_cold_have_no_bias(turn_deg):
-    rng, gyro = np.random.default_rng(0), StellarGyro()
+    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
     gyro.estimate(listed((0, 0, 0), 0, rng, noise_px=0.02))
     assert sigmas_from(gyro.estimate(listed(turn_deg, 1, rng, noise_px=0.02))[0], turn_deg) < 4
 
 
 def test_two_stars_are_enough():
-    rng, gyro = np.random.default_rng(0), StellarGyro()
+    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
     for second in range(2):
         every = listed((0.1 * second, 0, 0), second, rng)
         rate, _ = gyro.estimate(keeping(every, every.positions_px[:2]))
@@ -146,7 +146,7 @@ def test_two_stars_are_enough():
 
 
 def test_many_hot_pixels_and_a_satellite_do_not_fool_the_gyro():
-    rng, gyro = np.random.default_rng(0), StellarGyro()
+    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
     hot = rng.uniform(0, 1023, (40, 2))
     for second in range(2):
         sky = listed((0.3 * second, 0, 0), second, rng)
@@ -154,6 +154,17 @@ def test_many_hot_pixels_and_a_satellite_do_not_fool_the_gyro():
             keeping(sky, np.vstack([hot, (100 + 90 * second, 500), sky.positions_px[:8]]))
         )
     assert sigmas_from(rate, (0.3, 0, 0)) < 4
+
+
+@pytest.mark.parametrize("lens", [np.ones((1, 1)), np.eye(5) / 5], ids=["sharp", "astigmatic"])
+def test_a_camera_at_rest_reads_zero_whatever_its_spots_look_like(lens):
+    tracker = Tracker()
+    for frame, _ in simulator(start=ORION, spot_sigma_px=0.45).frames(2):
+        pixels = cv2.filter2D(frame.pixels.astype(np.float32), -1, lens)
+        pixels += np.random.default_rng(frame.stamp_ns).normal(0, 2, pixels.shape)
+        report = tracker.process(replace(frame, pixels=pixels))
+    assert report.centroids.smear or report.centroids.spot_width_px < 0.65
+    assert sigmas_from(report.rate, (0, 0, 0)) < 4
 
 
 def test_real_darks_are_not_zero_rate(real_frames):
@@ -166,7 +177,7 @@ def test_real_darks_are_not_zero_rate(real_frames):
 
 
 def test_unrelated_fields_give_no_rate():
-    rng, gyro = np.random.default_rng(0), StellarGyro()
+    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
     assert not any(
         gyro.estimate(listed((0, 0, 0), n, rng, missing_share=1, false_stars=2 + n % 30))[0]
         for n in range(300)
@@ -174,7 +185,7 @@ def test_unrelated_fields_give_no_rate():
 
 
 def test_relative_attitude_does_not_drift():
-    rng, gyro = np.random.default_rng(0), StellarGyro()
+    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
     for second in range(200):
         _, relative = gyro.estimate(listed((0, 0, 0.4 * second), second, rng, missing_share=0.2))
         if second == 1:
@@ -188,7 +199,7 @@ def test_relative_attitude_does_not_drift():
 
 
 def test_repeated_stamps_loops_and_clock_jumps_give_no_false_rate():
-    rng, gyro = np.random.default_rng(0), StellarGyro()
+    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
     steps_and_stamps = [(0, 0), (1, 1), (2, 1), (3, 3), (4, 4), (5, 35), (6, 36), (0, 0), (1, 1)]
     rates = [gyro.estimate(listed((0.2 * step, 0, 0), s, rng))[0] for step, s in steps_and_stamps]
     assert [bool(rate) for rate in rates] == [

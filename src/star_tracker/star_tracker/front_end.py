@@ -9,28 +9,25 @@ from dataclasses import replace
 from star_tracker.camera import Camera
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.frame import Frame
-from star_tracker.identification.identifier import Identifier
+from star_tracker.identification.occasional import OccasionalIdentifier
 from star_tracker.results import Centroids
 from star_tracker.settings import Settings
 
 _LEARNED_FOCAL_TOLERANCE = 0.004
-_LONGEST_WAIT_FRAMES = 32
 
 
 class FrontEnd:
     def __init__(self, settings: Settings) -> None:
         self.extractor = Extractor(settings)
-        self._identifier = Identifier(
-            replace(settings, identification_method="triangles", tracking=False)
-        )
+        self._identifier = OccasionalIdentifier(settings)
         self.reset()
 
     def reset(self) -> None:
         self.extractor.reset()
+        self._identifier.reset()
         self._last: tuple[Camera, int] | None = None  # the last frame's camera and stamp
         self._learned: Camera | None = None
         self._mirrored = False
-        self._wait_frames, self._patience = 0, 1
 
     def extract(self, frame: Frame) -> Centroids:
         if self._last and (frame.camera != self._last[0] or frame.stamp_ns < self._last[1]):
@@ -44,15 +41,7 @@ class FrontEnd:
         return replace(centroids, mirrored=self._mirrored)
 
     def _learn(self, centroids: Centroids) -> None:
-        """Try to solve, ever less often while that fails."""
-        self._wait_frames -= 1
-        if self._wait_frames >= 0:
-            return
-        attitude = self._identifier.identify(centroids)
-        if attitude:
+        if attitude := self._identifier.identify(centroids):
             fitted = replace(attitude.camera, focal_tolerance=_LEARNED_FOCAL_TOLERANCE)
             self._learned = centroids.camera if centroids.camera.calibrated else fitted
             self._mirrored = attitude.mirrored
-        else:
-            self._wait_frames = self._patience - 1
-            self._patience = min(2 * self._patience, _LONGEST_WAIT_FRAMES)

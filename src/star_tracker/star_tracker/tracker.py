@@ -39,7 +39,7 @@ class Tracker:
     def __init__(self, settings: Settings | None = None) -> None:
         settings = settings or Settings()
         self._front = FrontEnd(settings)
-        self._chords, self._gyro = ChordEstimator(settings), StellarGyro()
+        self._chords, self._gyro = ChordEstimator(settings), StellarGyro(settings)
         self._identifier = Identifier(settings)
 
     def reset(self) -> None:

@@ -8,6 +8,7 @@ from camera_drivers.node import OK, WARN
 from camera_drivers.process import run_node
 from star_tracker.rate import gyro
 from star_tracker.results import NoResult
+from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Rate, RelativeAttitude
 from star_tracker_ros.conversions import (
     rate_message,
@@ -22,7 +23,7 @@ from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
 class StellarGyro(Stage):
     def __init__(self, **options: Any) -> None:
         super().__init__("stellar_gyro", NO_CENTROIDS, **options)
-        self._gyro = gyro.StellarGyro()
+        self._gyro = gyro.StellarGyro(self.declare(Settings, ("catalogue",)))
         self._hints = Hints(self, "chord_rate")
         self._twist = self.create_publisher(TwistWithCovarianceStamped, "twist", RESULT_QUEUE)
         self._relative = self.create_publisher(RelativeAttitude, "relative_attitude", RESULT_QUEUE)

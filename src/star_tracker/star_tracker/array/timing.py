@@ -19,7 +19,7 @@ class ExposureTurns:
     """How far the array turned between one camera's exposure and another's."""
 
     def __init__(self, settings: Settings) -> None:
-        self._front, self._gyro = FrontEnd(settings), StellarGyro()
+        self._front, self._gyro = FrontEnd(settings), StellarGyro(settings)
         self._lead, self._last_rad_s = 0, np.full(3, np.nan)
         self.covariances_rad2: dict[int, Array] = {}
 

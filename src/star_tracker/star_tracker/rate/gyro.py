@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from star_tracker.geometry import Array
+from star_tracker.identification.occasional import OccasionalIdentifier
 from star_tracker.rate.correspondence import Correspondence, FramePair
 from star_tracker.rate.history import (
     History,
@@ -15,6 +16,7 @@ from star_tracker.rate.history import (
 )
 from star_tracker.rate.relative import RelativeTracker
 from star_tracker.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
+from star_tracker.settings import Settings
 
 _STILL_PX = 0.7
 _RESOLVED_WIDTH_PX = 0.65  # sharper spots that stand still may all be hot pixels
@@ -23,12 +25,14 @@ _MOVING_STARS = 4  # fewer could be satellites
 
 
 class StellarGyro:
-    def __init__(self) -> None:
+    def __init__(self, settings: Settings) -> None:
+        self._identifier = OccasionalIdentifier(settings)
         self.reset()
 
     def reset(self) -> None:
         self._history, self._relative = History(), RelativeTracker()
         self._last_gap_s = 0.0
+        self._identifier.reset()
 
     def estimate(
         self, centroids: Centroids, hint: Rate | NoResult | None = None
@@ -61,9 +65,12 @@ class StellarGyro:
             # Hot pixels stand still too. If anything else moves as one sky, that is the sky.
             doubtful = centroids.smear or not _are_plainly_stars(centroids, found.later)
             min_stars = 2 if doubtful else _MOVING_STARS
-            if moving := _without(pair, found).match(predictions, min_stars=min_stars):
+            rest = _without(pair, found)
+            moving = rest.match(predictions, min_stars=min_stars)
+            if moving and not _stands_still(rest, moving):
                 found = pair.match([moving.turn], search=False)
-            elif doubtful:
+            # Spots that match the catalogue are stars, however sharp or misshapen.
+            elif doubtful and not self._identifier.identify(centroids.only(found.later)):
                 return NoResult(Cause.TOO_FEW_STARS, "nothing moves, and it may all be hot pixels")
         if not found:
             return NoResult(Cause.NO_MATCH, "the stars did not match those of the frame before")
