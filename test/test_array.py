@@ -12,9 +12,11 @@ from scipy.spatial.transform import Rotation
 from helpers import attitude_of, draw_spots, render, run_json, sigmas_off, simulator
 from star_tracker import InputError, Settings, Tracker, load_camera, save_camera
 from star_tracker.array.alignment import load_alignments
+from star_tracker.array.saturation import restore_peaks
 from star_tracker.array.stacker import Stacker
 from star_tracker.benchmark.cameras import DISTORTED, calibrate_simulated
 from star_tracker.cli import main
+from star_tracker.extraction.background import flatten
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.scenes import SCENES, pinhole
@@ -154,3 +156,14 @@ def test_calibrate_fits_no_term_that_a_perfect_lens_lacks(tmp_path, capsys):
     assert not any(camera.distortion)
     assert (tmp_path / "out" / "lens.residuals.png").exists()
     assert "px before" in capsys.readouterr().out
+
+
+def test_saturated_stars_get_their_peaks_back_but_streaks_do_not():
+    rng = np.random.default_rng(0)
+    light = draw_spots((100, 120), [(30.3, 40.6), (80.8, 60.1)], [4000, 12000])
+    image = flatten(np.minimum(rng.normal(light + 20, 2), 255).astype(np.uint8))
+    assert restore_peaks(image)
+    np.testing.assert_allclose(image.residual[light > 235], light[light > 235], rtol=0.1)
+
+    light += draw_spots((100, 120), [(20 + n, 80) for n in range(60)], [2000] * 60)
+    assert not restore_peaks(flatten(np.minimum(rng.normal(light + 20, 2), 255).astype(np.uint8)))

@@ -1,7 +1,10 @@
 """`solve` and `simulate` on files, good and bad."""
 
 import json
+import os
 import struct
+import subprocess
+import sys
 import zlib
 from dataclasses import replace
 from types import SimpleNamespace
@@ -176,3 +179,10 @@ def test_natural_order(tmp_path):
     for name in ("f10.PNG", "f2.png", "f1.png", "notes.txt", "._f1.png"):
         (tmp_path / name).touch()
     assert [path.name for path in list_images(tmp_path)] == ["f1.png", "f2.png", "f10.PNG"]
+
+
+def test_a_console_that_knows_only_ascii(tmp_path):
+    np.save(tmp_path / "sky.npy", render()[0].pixels)
+    command = [sys.executable, "-m", "star_tracker", "solve", tmp_path / "sky.npy", "--fov", "18"]
+    output = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert b"sky.npy" in output

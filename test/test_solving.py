@@ -154,7 +154,7 @@ def test_faint_false_spots_by_the_hundred_are_not_identified():
         covariances = np.tile(0.3**2 * np.eye(2), (count, 1, 1))
         centroids = Centroids(rough, positions, covariances, np.linspace(2, 1, count))
         attitude = Identifier(Settings()).identify(centroids)
-        chance_pairs += np.count_nonzero(attitude.star_centroids >= len(stars))
+        chance_pairs += np.count_nonzero(attitude.centroid_indices >= len(stars))
     assert chance_pairs <= 5
 
 

@@ -120,7 +120,7 @@ def _identify(identifier: Identifier, centroids: Centroids) -> tuple[Sighting, A
         part = centroids.only(radii < reach)
         if attitude := identifier.identify(part):
             matrix = attitude.icrs_from_camera * (-1 if attitude.mirrored else 1, 1, 1)
-            stars = part.only(attitude.star_centroids)
+            stars = part.only(attitude.centroid_indices)
             sighting = Sighting(stars, attitude.star_directions_icrs, attitude.star_ids, matrix)
             return sighting, attitude
     return None

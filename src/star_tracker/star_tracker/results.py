@@ -45,7 +45,7 @@ class Smear:
 
 @dataclass(frozen=True, eq=False)
 class Centroids:
-    """The stars of one frame at mid-exposure, brightest first."""
+    """The stars of one frame at mid-exposure, brightest first against the noise around each."""
 
     camera: Camera
     positions_px: Array  # (n, 2)
@@ -119,7 +119,7 @@ class Attitude:
     camera: Camera  # as fitted; the calibration itself if the stars agree with it
     mirrored: bool
     star_ids: Array
-    star_centroids: Array  # which of the frame's centroids each star is
+    centroid_indices: Array  # which of the frame's centroids each star is
     star_positions_px: Array
     star_directions_icrs: Array  # apparent
     residual_px: float  # RMS

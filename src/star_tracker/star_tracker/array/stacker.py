@@ -7,6 +7,7 @@ import numpy as np
 
 from star_tracker.array.alignment import Alignment, load_alignments, save_alignments
 from star_tracker.array.combining import Layer, Resampling, combine
+from star_tracker.array.saturation import restore_peaks
 from star_tracker.array.timing import ExposureTurns
 from star_tracker.camera import Camera
 from star_tracker.extraction.background import flatten
@@ -19,8 +20,8 @@ from star_tracker.results import Attitude
 from star_tracker.settings import Settings
 
 _EAGER_FRAMES = 40  # alignment is measured on each of these, and then on one frame in ten
-# Resampling spreads a saturated pixel's shortfall to its neighbours. Clipping the stack below
-# saturation keeps those out of the fit too.
+# Where saturated pixels cannot be restored, resampling spreads their shortfall to their
+# neighbours. Clipping the stack below saturation keeps those out of the fit too.
 _CLIPPING_SHARE = 0.75
 _EXACT = Alignment(np.eye(3), np.zeros((3, 3)), 1.0)
 
@@ -76,10 +77,10 @@ class Stacker:
             else:
                 erase_spikes(image)  # resampling would blur them into stars
                 gain = self._alignment(camera).gain
+                if image.clipped and not restore_peaks(image):
+                    ceiling = min(ceiling, _CLIPPING_SHARE * image.headroom * gain)
                 pixels, coverage = self._resample(camera, image.residual, turns[camera])
                 layers.append(Layer(pixels * np.float32(gain), coverage, image.noise * gain))
-                if image.clipped:
-                    ceiling = min(ceiling, _CLIPPING_SHARE * image.headroom * gain)
                 unsure += [self._alignment(camera).covariance_rad2] if camera else []
         if not layers:  # the extractor can say what is wrong with the reference's own frame
             return Stack(frames.get(0), left_out)
@@ -157,5 +158,5 @@ class Stacker:
         if self._lenses.get(camera, (None,))[0] != frame.camera:
             lens = frame.camera if frame.camera.calibrated else attitude.camera
             self._lenses[camera] = frame.camera, lens
-        fluxes = centroids.fluxes[attitude.star_centroids]
+        fluxes = centroids.fluxes[attitude.centroid_indices]
         return attitude, dict(zip(attitude.star_ids, fluxes, strict=True))

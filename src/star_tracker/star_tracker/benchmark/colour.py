@@ -78,7 +78,7 @@ def real_colours(plan: Plan) -> Table | None:
         for path in list_images(folder):
             report = Tracker().solve(read_frame(path, CameraOptions(fov_deg=fov_deg)))
             if (attitude := report.attitude) and report.centroids.colours is not None:
-                red, blue = report.centroids.colours[attitude.star_centroids].T
+                red, blue = report.centroids.colours[attitude.centroid_indices].T
                 b_v = catalogue.b_v[catalogue.indices(attitude.star_ids)]
                 good = (red > 0) & (blue > 0)
                 pairs.append(np.column_stack([np.log(blue[good] / red[good]), b_v[good]]))

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 
@@ -21,9 +22,14 @@ _COMMANDS = {
 
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a serial console may have no ° or σ
     parser = argparse.ArgumentParser(
         prog="star-tracker", description="Star tracker and stellar gyro."
     )
+    if not set(arguments[:1]) & set(_COMMANDS):  # the version is slow to look up
+        version = importlib.import_module("importlib.metadata").version("star-tracker")
+        parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)

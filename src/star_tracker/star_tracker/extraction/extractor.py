@@ -65,9 +65,8 @@ class Extractor:
             stars = spots.fit_spots(
                 look, frame.camera, None, threshold_snr, self._settings.max_stars
             )
-            yield self._measure(frame, filtered, stars, optics, None).only(
-                np.s_[:_SECOND_LOOK_STARS]
-            )
+            found = self._measure(frame, filtered, stars, optics, None)
+            yield _uncrowded(found).only(np.s_[:_SECOND_LOOK_STARS])
 
     def _measure(
         self,
@@ -126,6 +125,13 @@ class Extractor:
         look = spots.refocus(look, settings.threshold_snr)
         stars = spots.fit_spots(look, camera, smear, settings.threshold_snr, settings.max_stars)
         return stars, look.optics, smear
+
+
+def _uncrowded(centroids: Centroids) -> Centroids:
+    """Without the huddles of bright spots that lettering or a lit structure makes."""
+    plane = centroids.positions_px @ (1, 1j)
+    near = np.abs(plane[:, None] - plane[: 2 * _SECOND_LOOK_STARS]) < 0.03 * centroids.camera.width
+    return centroids.only(near.sum(axis=1) <= 2)
 
 
 def _in_colour(grey: Centroids, frame: Frame, image: FlatImage, method: str) -> Centroids:

@@ -68,3 +68,8 @@ class FilteredImage:
         sharp = (top > 5 * noise) & (beside < 0.4 * math.exp(-0.5 / spot_width_px**2) * top)
         # More light than six such pixels give is a soft star with a spike on it.
         return sharp & (regions["height"] * 2 * math.pi * self.width_px**2 < 6 * top)
+
+
+def is_round(regions: Array) -> Array:
+    elongation = np.hypot(regions["xx"] - regions["yy"], 2 * regions["xy"])
+    return elongation < 0.6 * (regions["xx"] + regions["yy"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from star_tracker.camera import Camera
 from star_tracker.extraction.fitting import WIDTH, Optics, fit, measure_optics, start_from_regions
-from star_tracker.extraction.regions import HALF_HEIGHT_AREA, FilteredImage
+from star_tracker.extraction.regions import HALF_HEIGHT_AREA, FilteredImage, is_round
 from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, give_shape
 from star_tracker.geometry import Array
 from star_tracker.results import Smear
@@ -79,9 +79,7 @@ def fit_spots(
         give_shape(starts, camera, smear)
     stars = fit(filtered.image, starts, look.optics.gain)
 
-    elongation = np.hypot(regions["xx"] - regions["yy"], 2 * regions["xy"])
-    is_round = elongation < 0.6 * (regions["xx"] + regions["yy"])
-    bloomed = is_round & ((stars["saturated"] > 0) | (stars["snr"] > 100))
+    bloomed = is_round(regions) & ((stars["saturated"] > 0) | (stars["snr"] > 100))
     widths = stars["value"][:, WIDTH]
     keep = (
         (stars["snr"] > 0.8 * threshold_snr)

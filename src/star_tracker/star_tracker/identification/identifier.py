@@ -125,7 +125,7 @@ class Identifier:
             camera=fitted,
             mirrored=hypothesis.mirrored,
             star_ids=self._catalogue.ids[match.stars],
-            star_centroids=match.detections,
+            centroid_indices=match.detections,
             star_directions_icrs=match.directions_icrs,
             star_positions_px=detections.centroids.positions_px[match.detections],
             residual_px=math.sqrt(2 * (match.residuals**2).mean()) * fitted.fx,

@@ -120,7 +120,7 @@ def attitude_of(
         camera=centroids.camera,
         mirrored=verdict.mirrored,
         star_ids=catalogue.ids[verdict.stars],
-        star_centroids=np.arange(len(centroids)),
+        centroid_indices=np.arange(len(centroids)),
         star_directions_icrs=directions,
         star_positions_px=centroids.positions_px,
         residual_px=math.sqrt(2 * ((errors - design @ step) ** 2).mean()) / detections.pixel,
