@@ -87,9 +87,10 @@ def test_a_second_look_passes_over_lettering():
     rng = np.random.default_rng(7)
     positions = star_grid(rng)[3::11]
     lettering = np.zeros(SHAPE, np.uint8)
-    for row in (300, 312, 324):
+    for row in (30, 190, 380):
         cv2.putText(lettering, "2026-03-20 21:30:00.125 EXP 1.0 GAIN 12", (5, row), 0, 0.4, 255)
-    image = rng.poisson(draw_spots(SHAPE, positions, [400] * 14) + 20 + lettering)
+    image = draw_spots(SHAPE, positions, [400] * 14) + 20
+    image = rng.poisson(image + cv2.GaussianBlur(8.0 * lettering, (0, 0), 0.7))
     frame = Frame(image.astype(np.uint16), Camera.from_fov(*SHAPE[::-1], 20))
     _, found, _ = Extractor(Settings()).second_looks(frame)
     assert cKDTree(found.positions_px).query(positions)[0].max() < 0.5
