@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import cv2
 import rclpy
 from rclpy.signals import SignalHandlerOptions
 
@@ -68,6 +69,7 @@ def start_ros(arguments: list[str] | None = None) -> None:
     if tune := getattr(ctypes.CDLL(None), "mallopt", None):
         tune(_M_MMAP_THRESHOLD, 2**25)
         tune(_M_TRIM_THRESHOLD, 2**27)
+    cv2.setNumThreads(1)  # the nodes share the cores already, and its idle workers wake slowly
     rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
 
 

@@ -17,6 +17,7 @@ from camera_drivers.process import start_ros
 from camera_drivers.publishing import FramePublisher
 from star_tracker.array.stacker import Stacker
 from star_tracker.benchmark.harness import Plan, Table, memory_mb
+from star_tracker.errors import InputError
 from star_tracker.frame import Frame
 from star_tracker.ros_messages import stamp_ns
 from star_tracker.settings import Settings
@@ -129,6 +130,8 @@ def _measure(load: _Load) -> tuple[object, ...]:
                 for output, frame in zip(outputs, groups[number % len(groups)], strict=True):
                     output.publish(replace(frame, stamp_ns=frame_ns))
             serve_until(time.monotonic() + 2)
+            if graph.poll() is not None:
+                raise InputError(f"`star-tracker run` ended early, with status {graph.returncode}")
             peak_mb = memory_mb(graph.pid, "VmHWM")
         finally:
             graph.send_signal(signal.SIGINT)

@@ -17,9 +17,6 @@ from star_tracker.site import Site
 
 _J2000_UNIX_S = 946_728_000
 _DAY_S = 86_400
-# In units of the spot's σ: closer stars make one spot, and up to _PULL_WIDTHS they disturb it.
-_MERGE_WIDTHS = 3.0
-_PULL_WIDTHS = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,29 +87,10 @@ def field_stars(
     )  # fmt: skip
     stars = stars[:found]
     vectors = observer.sees(catalogue, stars)
-    variances = np.zeros(len(stars))
-    if not len(stars):
-        return FieldStars(stars, vectors, variances)
-
-    neighbours = load_index(catalogue).brighter_neighbour[stars]
-    hosts = np.minimum(np.searchsorted(stars, neighbours), len(stars) - 1)
-    offsets = vectors - vectors[hosts]
-    widths = np.sqrt((offsets**2).sum(axis=1)) / spot_width_rad
-    close = (stars[hosts] == neighbours) & (neighbours < stars) & (widths < _PULL_WIDTHS)
-    if not close.any():
-        return FieldStars(stars, vectors, variances)
-    fluxes = 10 ** (-0.4 * catalogue.magnitudes[stars])
-    kept = np.ones(len(stars), dtype=bool)
-    for guest in np.flatnonzero(close)[::-1]:  # faintest first, so that chains fold up
-        host = hosts[guest]
-        shift = (vectors[guest] - vectors[host]) * fluxes[guest] / (fluxes[guest] + fluxes[host])
-        if widths[guest] < _MERGE_WIDTHS:
-            vectors[host] += shift
-            fluxes[host] += fluxes[guest]
-            kept[guest] = False
-            variances[host] += shift @ shift / 4
-        else:
-            overlap = np.exp(-(widths[guest] ** 2) / 4)
-            variances[host] += shift @ shift * overlap
-            variances[guest] += offsets[guest] @ offsets[guest] * overlap
-    return FieldStars(stars[kept], vectors[kept], variances[kept])
+    fluxes, variances = 10 ** (-0.4 * catalogue.magnitudes[stars]), np.zeros(found)
+    native.call(
+        "blend_stars", stars, load_index(catalogue).brighter_neighbour[stars], found,
+        float(spot_width_rad), vectors, fluxes, variances,
+    )  # fmt: skip
+    kept = fluxes > 0
+    return FieldStars(stars[kept], vectors.compress(kept, axis=0), variances[kept])
