@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from helpers import attitude_of, draw_spots, render, run_json, sigmas_off, simulator
 from star_tracker import InputError, Settings, Tracker, load_camera, save_camera
 from star_tracker.array.alignment import load_alignments
+from star_tracker.array.combining import Resampling
 from star_tracker.array.saturation import restore_peaks
 from star_tracker.array.stacker import Stacker
 from star_tracker.benchmark.cameras import DISTORTED, calibrate_simulated
@@ -167,3 +168,12 @@ def test_saturated_stars_get_their_peaks_back_but_streaks_do_not():
 
     light += draw_spots((100, 120), [(20 + n, 80) for n in range(60)], [2000] * 60)
     assert not restore_peaks(flatten(np.minimum(rng.normal(light + 20, 2), 255).astype(np.uint8)))
+
+
+def test_resampling_agrees_with_opencv():
+    camera, turn = pinhole(200, 150, 600.0), Rotation.from_rotvec((0.02, -0.01, 0.03)).as_matrix()
+    image = draw_spots((150, 200), [(60.3, 50.6), (120.8, 90.1)], [1000] * 2, 1.5).astype("f4")
+    warp = camera.matrix @ turn @ np.linalg.inv(camera.matrix)
+    expected = cv2.warpPerspective(image, warp, (200, 150), flags=cv2.INTER_LANCZOS4)
+    found = Resampling(camera, camera, turn).apply(image)
+    np.testing.assert_allclose(found, expected, atol=0.015 * image.max())

@@ -13,6 +13,12 @@ _NODE_PX = 8  # between pixels that are mapped exactly
 _FEATHER_PX = 12  # a camera fades in over this much, so that its edge shifts no star
 _METHODS = {"mean": 0, "median": 1, "min_max": 1, "sigma_clip": 2}  # as in native/stack.c
 
+# Linear interpolation would blur and skew the spots, and cubic would shift them.
+_PHASES = 256
+_OFFSETS = np.arange(-3, 5) - np.linspace(0, 1, _PHASES + 1)[:, None]
+_WINDOWED = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / 4)
+_LANCZOS = (_WINDOWED / _WINDOWED.sum(axis=1, keepdims=True)).astype(np.float32)
+
 
 class Resampling:
     """One map that undistorts a camera, turns it, and distorts it as the reference is."""
@@ -34,12 +40,15 @@ class Resampling:
             fine = cv2.resize(values.astype(np.float32), None, fx=_NODE_PX, fy=_NODE_PX)
             return fine[_NODE_PX:, _NODE_PX:][: reference.height, : reference.width]
 
-        self._map = to_every_pixel(coarse)
-        self.coverage = np.clip(to_every_pixel((depths_px - 1) / _FEATHER_PX), 0, 1, order="C")
+        self._map = np.ascontiguousarray(to_every_pixel(coarse))
+        self.coverage = np.clip(to_every_pixel((depths_px - 4) / _FEATHER_PX), 0, 1, order="C")
 
     def apply(self, image: Array) -> Array:
-        # Linear interpolation would blur and skew the spots, and cubic would shift them.
-        return cv2.remap(image, self._map, None, cv2.INTER_LANCZOS4)
+        """Of a contiguous float32 image. OpenCV's Lanczos remap takes several times as long."""
+        height, width = image.shape
+        out = np.empty_like(self.coverage)
+        native.call("resample", image, width, height, self._map, out.size, _LANCZOS, _PHASES, out)
+        return out
 
 
 @dataclass(frozen=True, eq=False)

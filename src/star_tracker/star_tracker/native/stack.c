@@ -1,10 +1,31 @@
-/* Combine up to four cameras, pixel by pixel. */
+/* Resample up to four cameras, and combine them pixel by pixel. */
 #include <math.h>
 
 #include "pixels.h"
 
 enum { MEAN, MIDDLE, SIGMA_CLIP }; /* as in array/combining.py */
 #define MAX_CAMERAS 4
+
+typedef float Eight __attribute__((vector_size(32), aligned(4)));
+
+/* Interpolate `image` at `count` places (x, y) over 8×8 pixels. Row n of `taps` weighs them for a
+ * place n / `phases` past the fourth. Places whose pixels are not all in the image give 0. */
+WIDE_VECTORS int resample(const float *image, int width, int height, const float (*places)[2],
+                          int count, const Eight *taps, int phases, float *restrict out) {
+    for (int n = 0; n < count; n++) {
+        float x = places[n][0], y = places[n][1];
+        out[n] = 0;
+        if (!(x >= 3 && y >= 3 && x < width - 4 && y < height - 4)) continue;
+        int column = x, row = y;
+        const float *corner = image + (size_t)(row - 3) * width + column - 3;
+        const float *down = (const float *)(taps + (int)((y - row) * phases + 0.5f));
+        Eight sum = {0};
+        for (int i = 0; i < 8; i++) sum += down[i] * *(const Eight *)(corner + (size_t)i * width);
+        sum *= taps[(int)((x - column) * phases + 0.5f)];
+        out[n] = ((sum[0] + sum[4]) + (sum[1] + sum[5])) + ((sum[2] + sum[6]) + (sum[3] + sum[7]));
+    }
+    return 0;
+}
 
 /* `layers` and `coverages` (0 to 1) hold `count` images of `size` pixels each. Where fewer cameras
  * see, the stack is dimmed until its noise is the same as elsewhere, so that a noisier border
