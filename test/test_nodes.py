@@ -24,7 +24,7 @@ from sensor_msgs.msg import CameraInfo, Image
 from star_tracker import Tracker
 from star_tracker.cli import main
 from star_tracker.response import TYPICAL
-from star_tracker.ros_messages import camera_fields, decode_image, stamp_ns
+from star_tracker.ros_messages import ByStamp, camera_fields, decode_image, stamp_ns
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.scenes import SCENES
@@ -180,3 +180,35 @@ def test_a_bad_parameter_is_refused_with_its_name(bench):
     assert status == 2
     assert "threshold_snr" in output
     assert "Traceback" not in output
+
+
+def test_a_burst_is_thinned_and_every_frame_is_accounted_for(bench):
+    from camera_drivers.publishing import FramePublisher
+    from star_tracker_msgs.msg import Centroids
+
+    camera, results = FramePublisher(bench.node, "eye"), bench.listen(Centroids, "centroids")
+    bench.start_node("centroid_extractor")
+    bench.wait(lambda: camera.is_heard() and bench.node.count_publishers("centroids"))
+    frame, _ = render("tumble", rate_deg_s=(5, 0, 0))
+
+    def counts():
+        values = [status.values for status in bench.statuses("centroid_extractor")][-1:]
+        return [int(v.value) for each in values for v in each if v.key in ("frames", "dropped")]
+
+    for number in range(101):
+        camera.publish(replace(frame, stamp_ns=number * 10**8))
+        if not number:  # losses are counted from the first message that comes
+            bench.wait(lambda: sum(counts()))
+    bench.wait(lambda: sum(counts()) == 101 and results and stamp_ns(results[-1]) == 10**10)
+    assert min(counts()) > 0
+
+
+def test_no_one_waits_for_the_hint_of_a_dropped_frame():
+    from camera_drivers.publishing import header
+    from star_tracker_msgs.msg import Rate
+
+    hints = ByStamp(5)
+    hints.add(Rate(header=header(30, "")))
+    assert [hints.is_settled(frame_ns) for frame_ns in (20, 30, 40)] == [True, True, False]
+    assert hints.take(30)
+    assert not hints.is_settled(10)  # a looped bag starts again

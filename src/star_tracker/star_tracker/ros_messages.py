@@ -52,6 +52,10 @@ class ByStamp:
     def has(self, frame_ns: int) -> bool:
         return any(stamp_ns(message) == frame_ns for message in self._messages)
 
+    def is_settled(self, frame_ns: int) -> bool:
+        """Whether the frame's message has come, or a later frame's has come in its place."""
+        return self.has(frame_ns) or bool(self._messages and stamp_ns(self.latest) > frame_ns)
+
     def take(self, frame_ns: int) -> Any:
         if not self.has(frame_ns):
             return None

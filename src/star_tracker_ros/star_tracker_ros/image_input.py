@@ -6,7 +6,6 @@ from typing import Any
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from camera_drivers.node import TrackerNode
-from camera_drivers.publishing import IMAGE_QUEUE
 from star_tracker.bags.topics import beside
 from star_tracker.bags.types import COMPRESSED_IMAGE
 from star_tracker.files.sequence import CameraOptions
@@ -16,6 +15,7 @@ from star_tracker_msgs.msg import FrameInfo
 from star_tracker_ros.subscriptions import Companion, FollowingSubscription
 
 _INFO_WAIT_S = 0.2
+_DEPTH = 6  # images that DDS holds while the node is held up
 
 
 class ImageInput:
@@ -30,7 +30,7 @@ class ImageInput:
 
         def follow(kind: type) -> FollowingSubscription:
             return FollowingSubscription(
-                node, kind, topic, receive, 2 * IMAGE_QUEUE, lambda: self._kind is kind
+                node, kind, topic, receive, _DEPTH, lambda: self._kind is kind
             )
 
         self._node, self.topic = node, node.resolve_topic_name(topic)

@@ -9,7 +9,8 @@ from camera_drivers.node import ERROR, TrackerNode
 
 RESULT_QUEUE = 20
 NO_CENTROIDS = "no centroids: see centroid_extractor"
-_WAITING_FRAMES = 2
+# Two frames may always wait, and more for a moment, to ride out a stall of the computer.
+_ALWAYS_WAITING, _MOST_WAITING, _LONGEST_WAIT_S = 2, 8, 0.25
 _SILENCE_S = 2.0
 
 
@@ -20,7 +21,7 @@ class Stage(TrackerNode):
         """`silence` is the diagnostic for when nothing comes."""
         super().__init__(name, **options)
         self._silence = silence
-        self._inbox: deque[tuple[float, Any]] = deque(maxlen=_WAITING_FRAMES)
+        self._inbox: deque[tuple[float, Any]] = deque()
         self._arrival = threading.Condition()
         self._last_arrival_s, self._gap_s = time.monotonic(), 0.0
 
@@ -36,8 +37,12 @@ class Stage(TrackerNode):
             if self.counters["frames"]:
                 self._gap_s = min(now_s - self._last_arrival_s, 2 * self._gap_s + _SILENCE_S)
             self._last_arrival_s = now_s
-            self.counters["dropped"] += len(self._inbox) == _WAITING_FRAMES
             self._inbox.append((now_s, message))
+            while len(self._inbox) > _ALWAYS_WAITING and (
+                len(self._inbox) > _MOST_WAITING or now_s - self._inbox[0][0] > _LONGEST_WAIT_S
+            ):
+                self._inbox.popleft()
+                self.counters["dropped"] += 1
             self._arrival.notify()
 
     def work(self) -> None:

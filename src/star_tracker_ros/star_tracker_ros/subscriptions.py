@@ -80,8 +80,8 @@ class Companion:
 
     def take(self, frame_ns: int, timeout_s: float) -> Any:
         """The frame's message, or None after a bounded wait. A dead topic is not waited for."""
-        present = partial(self.messages.has, frame_ns)
+        settled = partial(self.messages.is_settled, frame_ns)
         with self._arrival:
-            if not (present() or self._silent) and self._node.count_publishers(self._input.topic):
-                self._silent = not self._arrival.wait_for(present, timeout_s)
+            if not (settled() or self._silent) and self._node.count_publishers(self._input.topic):
+                self._silent = not self._arrival.wait_for(settled, timeout_s)
             return self.messages.take(frame_ns)

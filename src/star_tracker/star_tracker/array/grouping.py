@@ -10,7 +10,7 @@ from star_tracker.frame import Frame
 
 T = TypeVar("T")
 MAX_CAMERAS = 4
-_QUEUE = 3
+_QUEUE = 5
 
 
 class Grouper(Generic[T]):
