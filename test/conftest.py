@@ -3,6 +3,8 @@ import os
 # Before anything imports rclpy: this machine only, and a domain that other runs do not share.
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 os.environ["ROS_DOMAIN_ID"] = str(80 + os.getpid() % 20)
+# Undated stars stand where they do today, so seeded frames would change from day to day.
+os.environ["STAR_TRACKER_TODAY"] = "2026-12-20"
 
 from pathlib import Path
 

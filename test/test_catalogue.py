@@ -55,10 +55,19 @@ def test_observer_velocity_agrees_with_erfa():
     assert np.linalg.norm(found - expected) < 0.001 * ARCSEC_RAD < np.linalg.norm(found - still)
 
 
-def test_a_stamp_near_zero_is_not_1970():
+def test_a_stamp_near_zero_is_today_and_not_1970(monkeypatch):
+    monkeypatch.delenv("STAR_TRACKER_TODAY")
     observer = Observer.at(12 * 10**9)
-    assert observer.years_since_j2000 > 24
+    assert observer.years_since_j2000 == pytest.approx(Time.now().jyear - 2000, abs=0.003)
     assert not observer.velocity_c.any()
+
+
+def test_today_can_be_pinned(monkeypatch):
+    monkeypatch.setenv("STAR_TRACKER_TODAY", "2004-01-01")
+    assert Observer.at(0).years_since_j2000 == 4
+    monkeypatch.setenv("STAR_TRACKER_TODAY", "yesterday")
+    with pytest.raises(InputError, match="STAR_TRACKER_TODAY"):
+        Observer.at(0)
 
 
 def test_a_close_double_is_one_spot():

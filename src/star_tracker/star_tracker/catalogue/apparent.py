@@ -1,8 +1,10 @@
 """Where the catalogue's stars appear to one camera at one time."""
 
 import math
+import os
 import time
 from dataclasses import dataclass
+from datetime import date
 from functools import lru_cache
 
 import erfa
@@ -11,6 +13,7 @@ import numpy as np
 from star_tracker import native
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
+from star_tracker.errors import InputError
 from star_tracker.frame import is_real_date
 from star_tracker.geometry import Array, unit
 from star_tracker.site import Site
@@ -39,7 +42,7 @@ class Observer:
             days = (stamp_ns / 1e9 - _J2000_UNIX_S) / _DAY_S
             velocity_c = velocity_c + _earth_velocity_c(round(days, 2))
         else:
-            days = (time.time() - _J2000_UNIX_S) // _DAY_S
+            days = _today_since_j2000_days()
         return cls(
             days / erfa.DJY,
             velocity_c,
@@ -52,6 +55,16 @@ class Observer:
         moved += self.years_since_j2000 * catalogue.motions_rad_yr.take(stars, axis=0)
         seen = unit(moved + self.velocity_c)  # first order in v/c is good to 0.001″
         return self.ground[0].refract(seen, self.ground[1]) if self.ground else seen
+
+
+def _today_since_j2000_days() -> float:
+    """Can be pinned, because the least shift of a star changes all of a seeded frame's noise."""
+    if not (pinned := os.environ.get("STAR_TRACKER_TODAY")):
+        return (time.time() - _J2000_UNIX_S) // _DAY_S
+    try:
+        return (date.fromisoformat(pinned) - date(2000, 1, 1)).days
+    except ValueError:
+        raise InputError(f"STAR_TRACKER_TODAY must be like 2026-03-20, not {pinned!r}") from None
 
 
 @lru_cache(maxsize=4)
