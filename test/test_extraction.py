@@ -1,4 +1,3 @@
-import cv2
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
@@ -86,11 +85,11 @@ def test_stars_rank_before_brighter_clutter():
 def test_a_second_look_passes_over_lettering():
     rng = np.random.default_rng(7)
     positions = star_grid(rng)[3::11]
-    lettering = np.zeros(SHAPE, np.uint8)
-    for row in (30, 190, 380):
-        cv2.putText(lettering, "2026-03-20 21:30:00.125 EXP 1.0 GAIN 12", (5, row), 0, 0.4, 255)
+    # As blobs, because OpenCV's fonts differ from release to release.
+    columns = np.cumsum([8, 16] * 9)
+    letters = [(column, row) for row in (30, 190, 380) for column in columns]
     image = draw_spots(SHAPE, positions, [400] * 14) + 20
-    image = rng.poisson(image + cv2.GaussianBlur(8.0 * lettering, (0, 0), 0.7))
+    image = rng.poisson(image + draw_spots(SHAPE, letters, [5000] * len(letters)))
     frame = Frame(image.astype(np.uint16), Camera.from_fov(*SHAPE[::-1], 20))
     _, found, _ = Extractor(Settings()).second_looks(frame)
     assert cKDTree(found.positions_px).query(positions)[0].max() < 0.5

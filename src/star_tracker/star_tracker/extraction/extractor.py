@@ -130,7 +130,8 @@ class Extractor:
 def _uncrowded(centroids: Centroids) -> Centroids:
     """Without the huddles of bright spots that lettering or a lit structure makes."""
     plane = centroids.positions_px @ (1, 1j)
-    near = np.abs(plane[:, None] - plane[: 2 * _SECOND_LOOK_STARS]) < 0.03 * centroids.camera.width
+    reach_px = max(0.03 * centroids.camera.width, 25)  # three letters of a small font
+    near = np.abs(plane[:, None] - plane[: 2 * _SECOND_LOOK_STARS]) < reach_px
     return centroids.only(near.sum(axis=1) <= 2)
 
 
