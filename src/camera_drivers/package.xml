@@ -2,7 +2,7 @@
 <package format="3">
   <name>camera_drivers</name>
   <version>0.1.0</version>
-  <description>Cameras for the star tracker, and the base of all its nodes.</description>
+  <description>Cameras for the star tracker.</description>
   <maintainer email="maintainers@star-tracker.invalid">The star-tracker maintainers</maintainer>
   <license>Apache-2.0</license>
 
@@ -16,6 +16,7 @@
   <exec_depend>sensor_msgs</exec_depend>
   <exec_depend>star_tracker</exec_depend>
   <exec_depend>star_tracker_msgs</exec_depend>
+  <exec_depend>star_tracker_node</exec_depend>
   <exec_depend>std_msgs</exec_depend>
 
   <export>

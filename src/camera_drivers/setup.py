@@ -12,11 +12,12 @@ setup(
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
     ],
-    package_data={NAME: ["profiles/*.yaml", "large_images.xml"]},
+    package_data={NAME: ["profiles/*.yaml"]},
     entry_points={
         "console_scripts": [
             f"{node} = {NAME}.{node}:main"
             for node in ("simulated_camera", "replay_camera", "v4l2_camera")
-        ]
+        ],
+        "star_tracker.commands": [f"cameras = {NAME}.cameras_command"],
     },
 )

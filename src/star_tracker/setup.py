@@ -14,7 +14,7 @@ setup(
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
     ],
-    package_data={NAME: ["py.typed", "catalogue/hipparcos.npz", "bags/definitions/*.msg"]},
+    package_data={NAME: ["py.typed", "catalogue/hipparcos.npz", "io/bags/definitions/*.msg"]},
     ext_modules=[
         Extension(
             "star_tracker.native._kernels",

@@ -16,6 +16,7 @@
   <exec_depend>sensor_msgs</exec_depend>
   <exec_depend>star_tracker</exec_depend>
   <exec_depend>star_tracker_msgs</exec_depend>
+  <exec_depend>star_tracker_node</exec_depend>
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
   <test_depend>launch_testing</test_depend>

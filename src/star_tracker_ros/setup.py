@@ -28,6 +28,7 @@ setup(
                 "attitude_filter",
                 "bag_recorder",
             )
-        ]
+        ],
+        "star_tracker.commands": [f"run = {NAME}.run_command"],
     },
 )

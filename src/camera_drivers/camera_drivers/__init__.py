@@ -1,1 +1,1 @@
-"""Camera nodes, and what every node of the tracker shares. No Python name here is public."""
+"""Camera nodes: V4L2, simulated and replayed. No Python name here is public."""

@@ -8,18 +8,18 @@ from typing import Any
 
 from sensor_msgs.msg import Imu
 
-from camera_drivers.node import ERROR, OK, WARN, TrackerNode
-from camera_drivers.process import run_node
-from camera_drivers.publishing import FrameName, FramePublisher
-from star_tracker.bags.frames import BagCamera, ImuMessage
-from star_tracker.bags.reader import Bag, is_bag
-from star_tracker.bags.topics import imu_topic
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import CameraOptions, read_folder
-from star_tracker.frame import Frame
-from star_tracker.ros_messages import stamp_ns
+from star_tracker.io.bags.frames import BagCamera, ImuMessage
+from star_tracker.io.bags.reader import Bag, is_bag
+from star_tracker.io.bags.topics import imu_topic
+from star_tracker.io.ros_messages import stamp_ns
+from star_tracker.io.sequence import CameraOptions, read_folder
+from star_tracker.model.frame import Frame
 from star_tracker.settings import check_limits, setting
 from star_tracker_msgs.msg import Solution
+from star_tracker_node.node import ERROR, OK, WARN, TrackerNode
+from star_tracker_node.process import run_node
+from star_tracker_node.publishing import FrameName, FramePublisher
 
 _DISCOVERY_S = 4.0  # for other processes to find us: DDS announces itself every 3 s
 _LONGEST_PAUSE_S = 0.5

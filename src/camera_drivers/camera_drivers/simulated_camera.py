@@ -10,9 +10,6 @@ import numpy as np
 from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 from sensor_msgs.msg import Imu
 
-from camera_drivers.node import OK, TrackerNode
-from camera_drivers.process import run_node
-from camera_drivers.publishing import FrameName, FramePublisher, header, quaternion, vector
 from star_tracker.errors import InputError
 from star_tracker.fusion.body import BodySettings, from_rpy_deg
 from star_tracker.fusion.filter import GyroSample
@@ -22,6 +19,9 @@ from star_tracker.simulation.imu import SimulatedGyro
 from star_tracker.simulation.motion import MOTIONS, named_motion, random_attitude
 from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES
+from star_tracker_node.node import OK, TrackerNode
+from star_tracker_node.process import run_node
+from star_tracker_node.publishing import FrameName, FramePublisher, header, quaternion, vector
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,16 +7,16 @@ from typing import Any
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.parameter import Parameter
 
-from camera_drivers.node import ERROR, OK, WARN, TrackerNode
-from camera_drivers.parameters import convert
-from camera_drivers.process import run_node
-from camera_drivers.publishing import FrameName, FramePublisher
 from camera_drivers.v4l2.capture import Capture, Log
 from camera_drivers.v4l2.kernel import CameraError, Kernel, explain
 from camera_drivers.v4l2.profiles import load_profile
 from camera_drivers.v4l2.settings import CHANGEABLE, CaptureSettings
 from star_tracker.errors import InputError
-from star_tracker.files.calibration import load_camera
+from star_tracker.io.calibration import load_camera
+from star_tracker_node.node import ERROR, OK, WARN, TrackerNode
+from star_tracker_node.parameters import convert
+from star_tracker_node.process import run_node
+from star_tracker_node.publishing import FrameName, FramePublisher
 
 RETRY_S = 1.0
 

@@ -6,11 +6,11 @@ solves they use the camera as given.
 
 from dataclasses import replace
 
-from star_tracker.camera import Camera
 from star_tracker.extraction.extractor import Extractor
-from star_tracker.frame import Frame
 from star_tracker.identification.occasional import OccasionalIdentifier
-from star_tracker.results import Centroids
+from star_tracker.model.camera import Camera
+from star_tracker.model.frame import Frame
+from star_tracker.model.results import Centroids
 from star_tracker.settings import Settings
 
 _LEARNED_FOCAL_TOLERANCE = 0.004

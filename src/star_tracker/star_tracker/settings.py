@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from star_tracker.errors import InputError
-from star_tracker.site import Site
+from star_tracker.model.site import Site
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:

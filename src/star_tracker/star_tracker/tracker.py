@@ -6,16 +6,16 @@ from datetime import datetime
 
 import numpy as np
 
-from star_tracker.camera import Camera
 from star_tracker.errors import InputError
-from star_tracker.files.images import parse_time
-from star_tracker.frame import Frame, check_pixels
 from star_tracker.front_end import FrontEnd
-from star_tracker.geometry import Array
 from star_tracker.identification.identifier import Identifier
+from star_tracker.io.images import parse_time
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+from star_tracker.model.frame import Frame, check_pixels
+from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.rate.chords import ChordEstimator
 from star_tracker.rate.gyro import StellarGyro
-from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.settings import Settings
 
 _SECOND_LOOK_LIMIT = 1e-8  # so that further looks add next to no chance of a false match

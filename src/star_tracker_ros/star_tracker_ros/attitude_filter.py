@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from sensor_msgs.msg import Imu
 
-from camera_drivers.node import ERROR, OK, WARN
-from camera_drivers.process import run_node
-from camera_drivers.publishing import header, quaternion, vector
 from star_tracker.fusion.body import SITE_SETTINGS, Body, BodySettings, from_rpy_deg
 from star_tracker.fusion.filter import AttitudeFilter as Filter
 from star_tracker.fusion.filter import GyroSample, GyroSettings, State, sight_of
-from star_tracker.geometry import ARCSEC_RAD, to_quaternion
-from star_tracker.ros_messages import stamp_ns
+from star_tracker.io.ros_messages import stamp_ns
+from star_tracker.maths.geometry import ARCSEC_RAD, to_quaternion
 from star_tracker.settings import Settings, setting
 from star_tracker_msgs import msg
-from star_tracker_ros.conversions import read_rate, rotation, xyz
-from star_tracker_ros.stage import RESULT_QUEUE, Stage
-from star_tracker_ros.subscriptions import Companion, FollowingSubscription
+from star_tracker_node.conversions import read_rate, rotation, xyz
+from star_tracker_node.node import ERROR, OK, WARN
+from star_tracker_node.process import run_node
+from star_tracker_node.publishing import header, quaternion, vector
+from star_tracker_node.stage import RESULT_QUEUE, Stage
+from star_tracker_node.subscriptions import Companion, FollowingSubscription
 
 _IMU_QUEUE = 200
 _COASTING_S = 3.0

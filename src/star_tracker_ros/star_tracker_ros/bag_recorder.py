@@ -10,12 +10,12 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from camera_drivers.node import OK, WARN, TrackerNode
-from camera_drivers.process import run_node
-from star_tracker.bags.topics import beside
-from star_tracker.bags.types import COMPRESSED_IMAGE, IMAGE, typestore
-from star_tracker.bags.writer import BagWriter, check_new
+from star_tracker.io.bags.topics import beside
+from star_tracker.io.bags.types import COMPRESSED_IMAGE, IMAGE, typestore
+from star_tracker.io.bags.writer import BagWriter, check_new
 from star_tracker.settings import setting
+from star_tracker_node.node import OK, WARN, TrackerNode
+from star_tracker_node.process import run_node
 
 _MOST_WAITING_BYTES = 2**28  # for the disk; beyond this, messages are dropped
 _IMAGE_DEPTH, _DEPTH = 20, 500

@@ -4,16 +4,16 @@ from typing import Any
 
 from sensor_msgs.msg import CompressedImage, Image
 
-from camera_drivers.node import ERROR, OK, WARN
-from camera_drivers.process import run_node
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import CameraOptions
 from star_tracker.front_end import FrontEnd
+from star_tracker.io.sequence import CameraOptions
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids
-from star_tracker_ros.conversions import centroids_message
+from star_tracker_node.conversions import centroids_message
+from star_tracker_node.node import ERROR, OK, WARN
+from star_tracker_node.process import run_node
+from star_tracker_node.stage import RESULT_QUEUE, Stage
 from star_tracker_ros.image_input import ImageInput
-from star_tracker_ros.stage import RESULT_QUEUE, Stage
 
 
 class CentroidExtractor(Stage):

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from camera_drivers.node import OK
-from camera_drivers.process import run_node
+from star_tracker.model.results import NoResult
 from star_tracker.rate import chords
-from star_tracker.results import NoResult
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Rate
-from star_tracker_ros.conversions import rate_message, read_centroids
-from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
+from star_tracker_node.conversions import rate_message, read_centroids
+from star_tracker_node.node import OK
+from star_tracker_node.process import run_node
+from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
 
 
 class ChordEstimator(Stage):

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from camera_drivers.node import TrackerNode
-from star_tracker.results import NoResult, Rate
-from star_tracker.ros_messages import stamp_ns
+from star_tracker.io.ros_messages import stamp_ns
+from star_tracker.model.results import NoResult, Rate
 from star_tracker.settings import setting
 from star_tracker_msgs import msg
-from star_tracker_ros.conversions import read_rate
-from star_tracker_ros.subscriptions import Companion
+from star_tracker_node.conversions import read_rate
+from star_tracker_node.node import TrackerNode
+from star_tracker_node.subscriptions import Companion
 
 
 @dataclass(frozen=True, kw_only=True)

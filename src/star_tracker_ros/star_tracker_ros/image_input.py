@@ -5,14 +5,14 @@ from typing import Any
 
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
-from camera_drivers.node import TrackerNode
-from star_tracker.bags.topics import beside
-from star_tracker.bags.types import COMPRESSED_IMAGE
-from star_tracker.files.sequence import CameraOptions
-from star_tracker.frame import Frame
-from star_tracker.ros_messages import frame_from_messages, stamp_ns
+from star_tracker.io.bags.topics import beside
+from star_tracker.io.bags.types import COMPRESSED_IMAGE
+from star_tracker.io.ros_messages import frame_from_messages, stamp_ns
+from star_tracker.io.sequence import CameraOptions
+from star_tracker.model.frame import Frame
 from star_tracker_msgs.msg import FrameInfo
-from star_tracker_ros.subscriptions import Companion, FollowingSubscription
+from star_tracker_node.node import TrackerNode
+from star_tracker_node.subscriptions import Companion, FollowingSubscription
 
 _INFO_WAIT_S = 0.2
 _DEPTH = 6  # images that DDS holds while the node is held up

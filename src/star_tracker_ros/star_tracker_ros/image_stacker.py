@@ -8,15 +8,15 @@ from typing import Any
 
 from sensor_msgs.msg import Image
 
-from camera_drivers.node import ERROR, OK, WARN, TrackerNode
-from camera_drivers.process import run_node
-from camera_drivers.publishing import FramePublisher
 from star_tracker.array.grouping import MAX_CAMERAS, Grouper
 from star_tracker.array.stacker import Stacker
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import CameraOptions
-from star_tracker.ros_messages import stamp_ns
+from star_tracker.io.ros_messages import stamp_ns
+from star_tracker.io.sequence import CameraOptions
 from star_tracker.settings import Settings, setting
+from star_tracker_node.node import ERROR, OK, WARN, TrackerNode
+from star_tracker_node.process import run_node
+from star_tracker_node.publishing import FramePublisher
 from star_tracker_ros.image_input import ImageInput
 
 _SAVE_EVERY_FRAMES = 100

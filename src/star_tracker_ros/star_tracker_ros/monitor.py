@@ -7,15 +7,15 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import QuaternionStamped, Vector3Stamped
 
-from camera_drivers.node import ERROR, OK
-from star_tracker.geometry import ARCSEC_RAD, Array
-from star_tracker.ros_messages import stamp_ns
+from star_tracker.io.ros_messages import stamp_ns
+from star_tracker.maths.geometry import ARCSEC_RAD, Array
 from star_tracker.simulation.scoring import chi2, error_ratio
 from star_tracker_msgs import msg
 from star_tracker_msgs.msg import Solution
-from star_tracker_ros.conversions import read_rate, rotation, xyz
-from star_tracker_ros.stage import RESULT_QUEUE, Stage
-from star_tracker_ros.subscriptions import Companion
+from star_tracker_node.conversions import read_rate, rotation, xyz
+from star_tracker_node.node import ERROR, OK
+from star_tracker_node.stage import RESULT_QUEUE, Stage
+from star_tracker_node.subscriptions import Companion
 
 _HEADING = (
     "time s    rate °/s about x, y, z    by  off ″/s      RA °    Dec °  north ° stars    off ″"

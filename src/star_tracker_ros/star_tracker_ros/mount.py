@@ -6,10 +6,10 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import Header
 
-from camera_drivers.node import WARN, TrackerNode
-from camera_drivers.publishing import quaternion
 from star_tracker.fusion.body import Body
-from star_tracker.geometry import to_quaternion
+from star_tracker.maths.geometry import to_quaternion
+from star_tracker_node.node import WARN, TrackerNode
+from star_tracker_node.publishing import quaternion
 
 
 class MountPublisher:

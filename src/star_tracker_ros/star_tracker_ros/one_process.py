@@ -8,9 +8,9 @@ from rclpy.exceptions import NameValidationException
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.parameter import Parameter
 
-from camera_drivers.node import TrackerNode
-from camera_drivers.process import spin, start_ros
 from star_tracker.errors import InputError
+from star_tracker_node.node import TrackerNode
+from star_tracker_node.process import spin, start_ros
 from star_tracker_ros import graph
 from star_tracker_ros.monitor import Monitor
 

@@ -8,22 +8,22 @@ import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, QuaternionStamped
 from sensor_msgs.msg import Image
 
-from camera_drivers.node import ERROR, OK, WARN
-from camera_drivers.process import run_node
-from camera_drivers.publishing import IMAGE_QUEUE, header, image_message, quaternion
-from star_tracker.annotate import annotate
 from star_tracker.fusion.body import SITE_SETTINGS, Body, BodySettings, roll_pitch_rad
-from star_tracker.geometry import to_quaternion
 from star_tracker.identification.identifier import Identifier
-from star_tracker.results import Attitude, NoResult
-from star_tracker.ros_messages import decode_image, stamp_ns
+from star_tracker.io.annotate import annotate
+from star_tracker.io.ros_messages import decode_image, stamp_ns
+from star_tracker.maths.geometry import to_quaternion
+from star_tracker.model.results import Attitude, NoResult
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Solution
-from star_tracker_ros.conversions import angular_covariance, read_centroids, solution_message
+from star_tracker_node.conversions import angular_covariance, read_centroids, solution_message
+from star_tracker_node.node import ERROR, OK, WARN
+from star_tracker_node.process import run_node
+from star_tracker_node.publishing import IMAGE_QUEUE, header, image_message, quaternion
+from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
+from star_tracker_node.subscriptions import FollowingSubscription
 from star_tracker_ros.hints import Hints
 from star_tracker_ros.mount import MountPublisher
-from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
-from star_tracker_ros.subscriptions import FollowingSubscription
 
 _SETTINGS = (
     "identification_method",

@@ -4,20 +4,20 @@ from typing import Any
 
 from geometry_msgs.msg import TwistWithCovarianceStamped
 
-from camera_drivers.node import OK, WARN
-from camera_drivers.process import run_node
+from star_tracker.model.results import NoResult
 from star_tracker.rate import gyro
-from star_tracker.results import NoResult
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Rate, RelativeAttitude
-from star_tracker_ros.conversions import (
+from star_tracker_node.conversions import (
     rate_message,
     read_centroids,
     relative_message,
     twist_message,
 )
+from star_tracker_node.node import OK, WARN
+from star_tracker_node.process import run_node
+from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
 from star_tracker_ros.hints import Hints
-from star_tracker_ros.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
 
 
 class StellarGyro(Stage):

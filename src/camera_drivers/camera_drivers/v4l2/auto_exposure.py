@@ -5,7 +5,7 @@ A camera's own loop aims at a grey picture, and so would run to its limits on a 
 
 import numpy as np
 
-from star_tracker.geometry import Array
+from star_tracker.maths.geometry import Array
 
 # Fractions of full scale. The band is wide because each change costs a few frames.
 _LOW, _TARGET, _HIGH, _CLIPPED = 0.15, 0.3, 0.5, 0.9

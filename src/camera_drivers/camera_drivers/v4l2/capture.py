@@ -17,8 +17,8 @@ from camera_drivers.v4l2.geometry import View, open_sensor, set_sensor_view
 from camera_drivers.v4l2.kernel import CameraError, Kernel
 from camera_drivers.v4l2.profiles import Profile
 from camera_drivers.v4l2.settings import CaptureSettings
-from star_tracker.camera import Camera
-from star_tracker.frame import Frame
+from star_tracker.model.camera import Camera
+from star_tracker.model.frame import Frame
 
 STALL_S = 2.0  # with no sound buffer, beyond three frames' time
 _WAIT_S = 0.1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from star_tracker.geometry import Array
+from star_tracker.maths.geometry import Array
 
 _BIG_ENDIAN = 1 << 31
 

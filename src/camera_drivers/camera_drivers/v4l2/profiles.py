@@ -12,7 +12,7 @@ from camera_drivers.v4l2.controls import CONTROL_IDS
 from camera_drivers.v4l2.formats import FORMATS
 from camera_drivers.v4l2.settings import BINNINGS
 from star_tracker.errors import InputError
-from star_tracker.files.text import read_text
+from star_tracker.io.text import read_text
 from star_tracker.settings import check_limits, setting
 
 FOLDER = Path(camera_drivers.__file__).parent / "profiles"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from camera_drivers.v4l2.formats import FORMATS
 from star_tracker.errors import InputError
-from star_tracker.frame import MIN_SIDE_PX
+from star_tracker.model.frame import MIN_SIDE_PX
 from star_tracker.settings import check_limits, setting
 
 CHANGEABLE = ("exposure_s", "gain", "auto_exposure")

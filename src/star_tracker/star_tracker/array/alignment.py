@@ -9,8 +9,8 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from star_tracker.errors import InputError
-from star_tracker.files.text import read_yaml
-from star_tracker.geometry import Array, rotation_matrix, rotation_vector, to_quaternion
+from star_tracker.io.text import read_yaml
+from star_tracker.maths.geometry import Array, rotation_matrix, rotation_vector, to_quaternion
 
 FORMAT_VERSION = 1
 _MOVED_CHI2 = 100.0

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from star_tracker import native
-from star_tracker.camera import Camera
-from star_tracker.geometry import Array
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
 
 _NODE_PX = 8  # between pixels that are mapped exactly
 _FEATHER_PX = 12  # a camera fades in over this much, so that its edge shifts no star

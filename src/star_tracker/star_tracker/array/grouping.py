@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Generic, TypeVar
 
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import Recording
-from star_tracker.frame import Frame
+from star_tracker.io.sequence import Recording
+from star_tracker.model.frame import Frame
 
 T = TypeVar("T")
 MAX_CAMERAS = 4

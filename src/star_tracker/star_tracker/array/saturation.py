@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from star_tracker.extraction.background import FlatImage
-from star_tracker.extraction.fitting import FLUX, WIDTH, fit, start_from_regions
-from star_tracker.extraction.regions import FilteredImage, is_round
+from star_tracker.imaging.background import FlatImage
+from star_tracker.imaging.fitting import FLUX, WIDTH, fit, start_from_regions
+from star_tracker.imaging.regions import FilteredImage, is_round
 
 _MAX_PIXELS = 5000  # more are the Moon or the Earth
 _MAX_STARS = 40

@@ -9,14 +9,14 @@ from star_tracker.array.alignment import Alignment, load_alignments, save_alignm
 from star_tracker.array.combining import Layer, Resampling, combine
 from star_tracker.array.saturation import restore_peaks
 from star_tracker.array.timing import ExposureTurns
-from star_tracker.camera import Camera
-from star_tracker.extraction.background import flatten
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.extraction.fixed_pattern import erase_spikes
-from star_tracker.frame import Frame
-from star_tracker.geometry import MIRROR_SIGNS, Array, median, rotation_matrix
 from star_tracker.identification.identifier import Identifier
-from star_tracker.results import Attitude
+from star_tracker.imaging.background import flatten
+from star_tracker.maths.geometry import MIRROR_SIGNS, Array, median, rotation_matrix
+from star_tracker.model.camera import Camera
+from star_tracker.model.frame import Frame
+from star_tracker.model.results import Attitude
 from star_tracker.settings import Settings
 
 _EAGER_FRAMES = 40  # alignment is measured on each of these, and then on one frame in ten

@@ -3,12 +3,12 @@
 import numpy as np
 
 from star_tracker.array.alignment import Alignment
-from star_tracker.frame import Frame
 from star_tracker.front_end import FrontEnd
-from star_tracker.geometry import Array
+from star_tracker.maths.geometry import Array
+from star_tracker.model.frame import Frame
+from star_tracker.model.results import Centroids
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.rate.history import flip_if_mirrored
-from star_tracker.results import Centroids
 from star_tracker.settings import Settings
 
 _SIMULTANEOUS_S = 2e-5

@@ -14,9 +14,9 @@ from star_tracker import native
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.errors import InputError
-from star_tracker.frame import is_real_date
-from star_tracker.geometry import Array, unit
-from star_tracker.site import Site
+from star_tracker.maths.geometry import Array, unit
+from star_tracker.model.frame import is_real_date
+from star_tracker.model.site import Site
 
 _J2000_UNIX_S = 946_728_000
 _DAY_S = 86_400

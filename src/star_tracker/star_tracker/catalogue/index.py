@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array, kd_tree
+from star_tracker.maths.geometry import Array, kd_tree
 
 FORMAT_VERSION = 1
 SHAPE_BINS = 256

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.files.text import read_text
-from star_tracker.geometry import ARCSEC_RAD, Array, east_and_north, from_ra_dec
+from star_tracker.io.text import read_text
+from star_tracker.maths.geometry import ARCSEC_RAD, Array, east_and_north, from_ra_dec
 
 HIPPARCOS_FILE = Path(__file__).with_name("hipparcos.npz")
 HIPPARCOS_EPOCH_YEAR = 1991.25

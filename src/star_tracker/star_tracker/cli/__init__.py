@@ -1,10 +1,15 @@
-"""The `star-tracker` command. Each subcommand is a module with `add_arguments` and `run`."""
+"""The `star-tracker` command.
+
+Each subcommand is a module with `add_arguments` and `run`. Other packages add theirs as entry
+points in the group `star_tracker.commands`, and describe them in a `SUMMARY`.
+"""
 
 import argparse
 import importlib
 import io
 import os
 import sys
+from types import ModuleType
 
 from star_tracker.errors import InputError
 
@@ -12,31 +17,42 @@ _COMMANDS = {
     "solve": "find the attitude of single images, lost in space",
     "track": "follow attitude and rate through recorded frames",
     "calibrate": "fit the lens from frames of the sky",
-    "cameras": "list V4L2 devices, with their formats and controls",
-    "run": "start the ROS 2 graph in one process",
     "simulate": "write simulated frames with their truth",
     "coverage": "plan a camera: how much of the sky it solves, and how well",
-    "benchmark": "measure the figures in the documentation",
 }
+
+
+def _parser(chosen: str) -> tuple[argparse.ArgumentParser, ModuleType | None]:
+    """The parser, and the chosen command's module. The others' imports would slow every start."""
+    parser = argparse.ArgumentParser(
+        prog="star-tracker", description="Star tracker and stellar gyro."
+    )
+    summaries, module = dict(_COMMANDS), None
+    if chosen in _COMMANDS:
+        module = importlib.import_module(f"{__name__}.{chosen}")
+    else:
+        from importlib import metadata  # slow, as it reads every installed package's list
+
+        parser.add_argument("--version", action="version", version=metadata.version("star-tracker"))
+        entries = metadata.entry_points(group="star_tracker.commands")
+        added = {entry.name: entry.load() for entry in entries.select(name=chosen) or entries}
+        summaries |= {name: command.SUMMARY for name, command in added.items()}
+        module = added.get(chosen)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in summaries.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if module and name == chosen:
+            module.add_arguments(command)
+    return parser, module
 
 
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a serial console may have no ° or σ
-    parser = argparse.ArgumentParser(
-        prog="star-tracker", description="Star tracker and stellar gyro."
-    )
-    if not set(arguments[:1]) & set(_COMMANDS):  # the version is slow to look up
-        version = importlib.import_module("importlib.metadata").version("star-tracker")
-        parser.add_argument("--version", action="version", version=version)
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary in _COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
-        if arguments[:1] == [name]:  # the others' imports would slow every start
-            module = importlib.import_module(f"{__name__}.{name}")
-            module.add_arguments(command)
+    parser, module = _parser(arguments[0] if arguments else "")
     options = parser.parse_args(arguments)
+    assert module  # or parsing would have ended the program
     try:
         return module.run(options)
     except BrokenPipeError:  # the reader, such as `head`, has had enough

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from star_tracker.calibration import Calibration, calibrate, rms_px
+from star_tracker.calibration.lens import Calibration, calibrate, rms_px
 from star_tracker.cli import options as shared
 from star_tracker.errors import InputError
 from star_tracker.extraction.extractor import Extractor
-from star_tracker.files.calibration import save_camera
-from star_tracker.files.sequence import read_frame
-from star_tracker.results import Centroids
+from star_tracker.io.calibration import save_camera
+from star_tracker.io.sequence import read_frame
+from star_tracker.model.results import Centroids
 from star_tracker.settings import Settings
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 from tqdm import tqdm
 
-from star_tracker.camera import check_fov
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.cli.options import check_output, number
-from star_tracker.coverage import Planner, Survey, even_attitudes, zero_magnitude_e_s
 from star_tracker.errors import InputError
-from star_tracker.geometry import ARCSEC_RAD, from_ra_dec, unit
+from star_tracker.maths.geometry import ARCSEC_RAD, from_ra_dec, unit
+from star_tracker.model.camera import check_fov
+from star_tracker.simulation.coverage import Planner, Survey, even_attitudes, zero_magnitude_e_s
 from star_tracker.simulation.scenes import SCENES, Scene, pinhole
 
 FORMAT_VERSION = 1

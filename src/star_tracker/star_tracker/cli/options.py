@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from star_tracker.errors import InputError
-from star_tracker.files.images import list_images, parse_time
-from star_tracker.files.sequence import CameraOptions
-from star_tracker.frame import BAYER_PATTERNS, is_real_date
+from star_tracker.io.images import list_images, parse_time
+from star_tracker.io.sequence import CameraOptions
+from star_tracker.model.frame import BAYER_PATTERNS, is_real_date
 from star_tracker.settings import Settings
 
 

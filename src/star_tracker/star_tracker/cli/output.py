@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from star_tracker.errors import InputError
-from star_tracker.geometry import ARCSEC_RAD, to_quaternion
+from star_tracker.maths.geometry import ARCSEC_RAD, to_quaternion
 from star_tracker.tracker import Report
 
 Record = dict[str, Any]

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
-from star_tracker.bags.types import build, build_header
-from star_tracker.bags.writer import STORAGE_OF_SUFFIX, BagWriter
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
-from star_tracker.files.calibration import save_camera
-from star_tracker.files.images import parse_time
-from star_tracker.frame import BAYER_PATTERNS, Frame
+from star_tracker.io.bags.types import build, build_header
+from star_tracker.io.bags.writer import STORAGE_OF_SUFFIX, BagWriter
+from star_tracker.io.calibration import save_camera
+from star_tracker.io.images import parse_time
+from star_tracker.model.frame import BAYER_PATTERNS, Frame
 from star_tracker.simulation.motion import Motion, pointing, random_attitude
 from star_tracker.simulation.render import Simulator, Truth
 from star_tracker.simulation.scenes import SCENES

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from star_tracker.annotate import annotate
 from star_tracker.cli import options as shared
 from star_tracker.cli.output import Printer, make_record
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import read_frame
-from star_tracker.frame import Frame
+from star_tracker.io.annotate import annotate
+from star_tracker.io.sequence import read_frame
+from star_tracker.model.frame import Frame
 from star_tracker.settings import Settings
 from star_tracker.tracker import Report, Tracker
 
@@ -83,6 +83,6 @@ def _save(frame: Frame, report: Report, plot: Path | None, wcs_file: Path | None
             stars, caption = (np.zeros((0, 2)), np.zeros(0)), attitude.reason
         Image.fromarray(annotate(frame.pixels, detected_px, *stars, caption)).save(plot)
     if wcs_file and attitude:
-        from star_tracker.files.wcs import write_wcs
+        from star_tracker.io.wcs import write_wcs
 
         write_wcs(attitude, frame.pixels, wcs_file)

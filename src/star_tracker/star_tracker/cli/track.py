@@ -9,14 +9,14 @@ from tqdm import tqdm
 
 from star_tracker.array.grouping import group_recordings
 from star_tracker.array.stacker import Stacker
-from star_tracker.bags.frames import BagCamera
-from star_tracker.bags.reader import Bag, is_bag
-from star_tracker.camera import Camera
 from star_tracker.cli import options as shared
 from star_tracker.cli.output import Printer, make_record
 from star_tracker.cli.track_files import CsvFile, Plot
 from star_tracker.errors import InputError
-from star_tracker.files.sequence import CameraOptions, Recording, read_folder
+from star_tracker.io.bags.frames import BagCamera
+from star_tracker.io.bags.reader import Bag, is_bag
+from star_tracker.io.sequence import CameraOptions, Recording, read_folder
+from star_tracker.model.camera import Camera
 from star_tracker.settings import Settings
 from star_tracker.tracker import Tracker
 

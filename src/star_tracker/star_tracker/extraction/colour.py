@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from star_tracker.extraction.background import FlatImage
-from star_tracker.extraction.fitting import widened
-from star_tracker.frame import Frame, channel_tile
-from star_tracker.geometry import Array, median
+from star_tracker.imaging.background import FlatImage
+from star_tracker.imaging.fitting import widened
+from star_tracker.maths.geometry import Array, median
+from star_tracker.model.frame import Frame, channel_tile
 
 _BETAS = {"lorentzian": 1.0, "moffat": 2.5}  # the exponent of the profile's wings
 _MIN_GREEN_SNR = 3.0

@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from star_tracker.extraction import spots
-from star_tracker.extraction.background import FlatImage, flatten
 from star_tracker.extraction.colour import fit_colours
-from star_tracker.extraction.fitting import (
+from star_tracker.extraction.fixed_pattern import HotPixels
+from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear
+from star_tracker.extraction.streaks import StreakFinder, Streaks
+from star_tracker.imaging.background import FlatImage, flatten
+from star_tracker.imaging.fitting import (
     FLUX,
     STAR,
     Optics,
@@ -16,13 +19,10 @@ from star_tracker.extraction.fitting import (
     covariances,
     measure_optics,
 )
-from star_tracker.extraction.fixed_pattern import HotPixels
-from star_tracker.extraction.regions import FilteredImage
-from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear
-from star_tracker.extraction.streaks import StreakFinder, Streaks
-from star_tracker.frame import Frame
-from star_tracker.geometry import Array, median
-from star_tracker.results import Centroids, Smear
+from star_tracker.imaging.regions import FilteredImage
+from star_tracker.maths.geometry import Array, median
+from star_tracker.model.frame import Frame
+from star_tracker.model.results import Centroids, Smear
 from star_tracker.settings import Settings
 
 _MODEL_ERROR_PX = 0.002  # no spot is so exactly Gaussian as to be placed better than this

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.extraction.background import FlatImage
-from star_tracker.geometry import Array, kd_tree
-from star_tracker.rate.correspondence import FramePair, View
-from star_tracker.results import Centroids
+from star_tracker.imaging.background import FlatImage
+from star_tracker.maths.correspondence import FramePair, View
+from star_tracker.maths.geometry import Array, kd_tree
+from star_tracker.model.results import Centroids
 
 _SAME_PLACE_PX = 0.6
 _MOVED_PX = 3.0

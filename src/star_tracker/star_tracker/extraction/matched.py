@@ -11,9 +11,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from star_tracker.camera import Camera, pixel_grid
-from star_tracker.extraction.regions import FilteredImage
-from star_tracker.geometry import Array, cross, median, unit
+from star_tracker.imaging.regions import FilteredImage
+from star_tracker.maths.geometry import Array, cross, median, unit
+from star_tracker.model.camera import Camera, pixel_grid
 
 _BANDS = 6  # of rings, each resampled over only the part that crosses the frame
 _NODE_SPACING = 8  # samples between points that are projected exactly

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from star_tracker.camera import Camera, pixel_grid, to_plane_with_jacobian
-from star_tracker.extraction.fitting import ANGLE, BEND, LENGTH2, WIDTH, covariances, flux_snrs
-from star_tracker.geometry import Array, plane_flow, rotate
-from star_tracker.results import Smear
+from star_tracker.imaging.fitting import ANGLE, BEND, LENGTH2, WIDTH, covariances, flux_snrs
+from star_tracker.maths.geometry import Array, plane_flow, rotate
+from star_tracker.model.camera import Camera, pixel_grid, to_plane_with_jacobian
+from star_tracker.model.results import Smear
 
 _MIN_SNR = 4.5
 _MAX_STREAKS = 24

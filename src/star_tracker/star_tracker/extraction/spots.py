@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from star_tracker.camera import Camera
-from star_tracker.extraction.fitting import WIDTH, Optics, fit, measure_optics, start_from_regions
-from star_tracker.extraction.regions import HALF_HEIGHT_AREA, FilteredImage, is_round
 from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, give_shape
-from star_tracker.geometry import Array
-from star_tracker.results import Smear
+from star_tracker.imaging.fitting import WIDTH, Optics, fit, measure_optics, start_from_regions
+from star_tracker.imaging.regions import HALF_HEIGHT_AREA, FilteredImage, is_round
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+from star_tracker.model.results import Smear
 
 SHARPEST_SPOT_PX = 0.45  # σ; anything sharper cannot be told from a hot pixel
 _SOFTEST_SPOT_PX = 10.0

@@ -6,9 +6,19 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from star_tracker.camera import Camera
 from star_tracker.extraction import tracing
-from star_tracker.extraction.fitting import (
+from star_tracker.extraction.matched import matched_peaks
+from star_tracker.extraction.smear import (
+    directions,
+    estimate_smear,
+    give_shape,
+    is_cut,
+    lengths_px,
+    longest_px,
+    pixel_flow,
+)
+from star_tracker.extraction.spots import Probe, is_resolved
+from star_tracker.imaging.fitting import (
     ANGLE,
     BEND,
     FLUX,
@@ -23,20 +33,10 @@ from star_tracker.extraction.fitting import (
     measure_optics,
     new_stars,
 )
-from star_tracker.extraction.matched import matched_peaks
-from star_tracker.extraction.regions import FilteredImage
-from star_tracker.extraction.smear import (
-    directions,
-    estimate_smear,
-    give_shape,
-    is_cut,
-    lengths_px,
-    longest_px,
-    pixel_flow,
-)
-from star_tracker.extraction.spots import Probe, is_resolved
-from star_tracker.geometry import Array
-from star_tracker.results import Smear
+from star_tracker.imaging.regions import FilteredImage
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+from star_tracker.model.results import Smear
 
 _SURE_STREAKS = 4  # this many that agree settle the smear
 _MEASURED_STREAKS = 16

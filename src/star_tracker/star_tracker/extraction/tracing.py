@@ -6,8 +6,9 @@ from functools import cache
 import cv2
 import numpy as np
 
-from star_tracker.extraction.background import LARGE_FRAME_PIXELS
-from star_tracker.extraction.fitting import (
+from star_tracker.extraction.smear import directions, lengths_px
+from star_tracker.imaging.background import LARGE_FRAME_PIXELS
+from star_tracker.imaging.fitting import (
     ANGLE,
     BEND,
     FLUX,
@@ -18,9 +19,8 @@ from star_tracker.extraction.fitting import (
     free_shape,
     new_stars,
 )
-from star_tracker.extraction.regions import FilteredImage
-from star_tracker.extraction.smear import directions, lengths_px
-from star_tracker.geometry import Array, median
+from star_tracker.imaging.regions import FilteredImage
+from star_tracker.maths.geometry import Array, median
 
 _SEEDS = 14
 _STRETCHES = 1.03 ** np.arange(-6, 24)  # up to 2

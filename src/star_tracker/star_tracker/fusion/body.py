@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from star_tracker.errors import InputError
-from star_tracker.frame import is_real_date
-from star_tracker.geometry import Array
-from star_tracker.results import Attitude
+from star_tracker.maths.geometry import Array
+from star_tracker.model.frame import is_real_date
+from star_tracker.model.results import Attitude
 from star_tracker.settings import Settings, check_limits, setting
 
 SITE_SETTINGS = ("site", "ut1_minus_utc_s")

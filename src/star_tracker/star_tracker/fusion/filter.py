@@ -11,8 +11,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from star_tracker.geometry import Array, inverse, right_jacobian, rotation_matrix, rotation_vector
-from star_tracker.results import Rate
+from star_tracker.maths.geometry import (
+    Array,
+    inverse,
+    right_jacobian,
+    rotation_matrix,
+    rotation_vector,
+)
+from star_tracker.model.results import Rate
 from star_tracker.settings import check_limits, setting
 
 _HISTORY_S = 5.0  # the latest that a frame can be

@@ -6,10 +6,10 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from star_tracker.camera import Camera, to_plane_with_jacobian
-from star_tracker.geometry import Array, best_rotation, from_plane, rotate, to_plane
 from star_tracker.identification.lens import TERMS
-from star_tracker.results import Centroids
+from star_tracker.maths.geometry import Array, best_rotation, from_plane, rotate, to_plane
+from star_tracker.model.camera import Camera, to_plane_with_jacobian
+from star_tracker.model.results import Centroids
 
 
 class Detections:

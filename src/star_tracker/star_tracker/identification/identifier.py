@@ -7,11 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.camera import Camera
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array
 from star_tracker.identification import lens, motion, sparse, triangles, voting
 from star_tracker.identification.hypothesis import Detections, Hypothesis
 from star_tracker.identification.matching import Match, Matcher
@@ -19,7 +17,9 @@ from star_tracker.identification.verification import (
     MAX_FALSE_MATCH_PROBABILITY,
     false_match_probability,
 )
-from star_tracker.results import Attitude, Cause, Centroids, NoResult, Rate
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
 
 _MIN_STARS = 3

@@ -6,8 +6,8 @@ It is linear in its terms, so they are fitted together with the attitude.
 
 import numpy as np
 
-from star_tracker.camera import Camera, pixel_grid
-from star_tracker.geometry import Array, from_plane, to_plane
+from star_tracker.maths.geometry import Array, from_plane, to_plane
+from star_tracker.model.camera import Camera, pixel_grid
 
 TERMS = ("scale", "radial 3", "aspect", "radial 5", "tilt x", "tilt y", "shear")
 # Models tried, simplest first: each frees this many of the leading terms.

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from star_tracker import least_squares
 from star_tracker.catalogue.apparent import FieldStars, Observer, field_stars
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array, plane_flow, principal_axes, rotation_matrix, to_plane
 from star_tracker.identification import lens
 from star_tracker.identification.hypothesis import Hypothesis
-from star_tracker.least_squares import Equations, Estimate
-from star_tracker.pairing import above_chance, pair_up
+from star_tracker.maths import least_squares
+from star_tracker.maths.geometry import Array, plane_flow, principal_axes, rotation_matrix, to_plane
+from star_tracker.maths.least_squares import Equations, Estimate
+from star_tracker.maths.pairing import above_chance, pair_up
 
 _GROWTH_FLOOR_PX = 0.35  # real lenses leave this much, and it must not stop the match spreading
 _MIN_PAIRS = 3

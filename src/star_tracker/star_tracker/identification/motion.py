@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.geometry import MIRROR_AXIS, Array, rotation_matrix, unit
 from star_tracker.identification.hypothesis import Detections, Hypothesis
+from star_tracker.maths.geometry import MIRROR_AXIS, Array, rotation_matrix, unit
+from star_tracker.model.results import Attitude, Centroids, Rate
 from star_tracker.rate.history import arc_rate, flip_if_mirrored
-from star_tracker.results import Attitude, Centroids, Rate
 
 _TRACKING_SIGMA_PX = 3.0
 _NO_SEEDS = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))

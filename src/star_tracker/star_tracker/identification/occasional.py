@@ -1,7 +1,7 @@
 """Identification for stages that only gain from it, and must not be held up while it fails."""
 
 from star_tracker.identification.identifier import Identifier
-from star_tracker.results import Attitude, Centroids
+from star_tracker.model.results import Attitude, Centroids
 from star_tracker.settings import Settings
 
 _LONGEST_WAIT_FRAMES = 32

@@ -15,7 +15,9 @@ import numpy as np
 
 from star_tracker.catalogue.apparent import Observer, field_stars
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import (
+from star_tracker.identification.hypothesis import Detections
+from star_tracker.identification.verification import MAX_FALSE_MATCH_PROBABILITY
+from star_tracker.maths.geometry import (
     Array,
     pairs_by_chord,
     plane_flow,
@@ -23,10 +25,8 @@ from star_tracker.geometry import (
     to_plane,
     triads,
 )
-from star_tracker.identification.hypothesis import Detections
-from star_tracker.identification.verification import MAX_FALSE_MATCH_PROBABILITY
-from star_tracker.response import TYPICAL, radii2_of
-from star_tracker.results import Attitude, Centroids
+from star_tracker.model.response import TYPICAL, radii2_of
+from star_tracker.model.results import Attitude, Centroids
 
 STAR_COUNTS = (2, 3)
 _STARS_PER_FIELD = 14  # on average; enough for the brightest three of a poor field

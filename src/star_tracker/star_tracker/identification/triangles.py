@@ -9,11 +9,11 @@ from itertools import pairwise
 import numpy as np
 
 from star_tracker import native
-from star_tracker.camera import ROUGH_FOCAL_TOLERANCE, Camera
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera
 
 SEARCHED_FOV_DEG = (5.0, 90.0)
 # Mirrors Hit in native/search.c.

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from star_tracker.geometry import log_determinant
 from star_tracker.identification.matching import Match
-from star_tracker.pairing import log_odds_of_pairs
+from star_tracker.maths.geometry import log_determinant
+from star_tracker.maths.pairing import log_odds_of_pairs
 
 MAX_FALSE_MATCH_PROBABILITY = 1e-6
 

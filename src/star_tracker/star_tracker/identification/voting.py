@@ -12,8 +12,8 @@ import numpy as np
 
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.errors import InputError
-from star_tracker.geometry import Array, pairs_by_chord
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
+from star_tracker.maths.geometry import Array, pairs_by_chord
 
 _VOTERS = 14
 _STARS_PER_FIELD = 25

@@ -7,10 +7,10 @@ whose image is at infinity, is no special case.
 
 import numpy as np
 
-from star_tracker.geometry import Array, cross, from_plane, unit
-from star_tracker.rate.correspondence import Correspondence, FramePair, Turn
+from star_tracker.maths.correspondence import Correspondence, FramePair, Turn
+from star_tracker.maths.geometry import Array, cross, from_plane, unit
+from star_tracker.model.results import Cause, Centroids, NoResult, Rate
 from star_tracker.rate.history import History, arc_rate, as_published, rate_of_turn
-from star_tracker.results import Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
 
 _CHORDS = 12

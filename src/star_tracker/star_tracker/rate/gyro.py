@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.geometry import Array
 from star_tracker.identification.occasional import OccasionalIdentifier
-from star_tracker.rate.correspondence import Correspondence, FramePair
+from star_tracker.maths.correspondence import Correspondence, FramePair
+from star_tracker.maths.geometry import Array
+from star_tracker.model.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.rate.history import (
     History,
     arc_rate,
@@ -15,7 +16,6 @@ from star_tracker.rate.history import (
     rate_of_turn,
 )
 from star_tracker.rate.relative import RelativeTracker
-from star_tracker.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.settings import Settings
 
 _STILL_PX = 0.7

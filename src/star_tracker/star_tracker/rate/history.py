@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.geometry import MIRROR_AXIS, MIRROR_SIGNS
-from star_tracker.rate.correspondence import FramePair, Turn, View
-from star_tracker.results import Cause, Centroids, NoResult, Rate
+from star_tracker.maths.correspondence import FramePair, Turn, View
+from star_tracker.maths.geometry import MIRROR_AXIS, MIRROR_SIGNS
+from star_tracker.model.results import Cause, Centroids, NoResult, Rate
 
 _SIGN_MEMORY_S = 2.0
 

@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from star_tracker.geometry import MIRROR_SIGNS, right_jacobian, rotation_matrix, rotation_vector
-from star_tracker.rate.correspondence import Correspondence, FramePair, Turn, View
-from star_tracker.results import Centroids, RelativeAttitude
+from star_tracker.maths.correspondence import Correspondence, FramePair, Turn, View
+from star_tracker.maths.geometry import (
+    MIRROR_SIGNS,
+    right_jacobian,
+    rotation_matrix,
+    rotation_vector,
+)
+from star_tracker.model.results import Centroids, RelativeAttitude
 
 
 class RelativeTracker:

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from star_tracker.camera import Camera
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.geometry import Array
-from star_tracker.results import Centroids
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+from star_tracker.model.results import Centroids
 from star_tracker.simulation.render import project_with_opencv
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from star_tracker.geometry import Array, unit
+from star_tracker.maths.geometry import Array, unit
 
 MOTIONS = ("detumble", "wander", "steady")
 _DETUMBLE_S = 16.0

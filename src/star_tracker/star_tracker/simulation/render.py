@@ -9,11 +9,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
-from star_tracker.camera import Camera
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.frame import BAYER_PATTERNS, Frame, channel_tile
-from star_tracker.geometry import Array, plane_flow, to_plane
+from star_tracker.maths.geometry import Array, plane_flow, to_plane
+from star_tracker.model.camera import Camera
+from star_tracker.model.frame import BAYER_PATTERNS, Frame, channel_tile
 from star_tracker.simulation.motion import Motion
 from star_tracker.simulation.scenes import Scene, channel_gains
 

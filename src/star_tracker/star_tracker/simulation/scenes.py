@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from star_tracker.camera import Camera
-from star_tracker.geometry import Array
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from star_tracker.geometry import Array
-from star_tracker.results import Attitude
+from star_tracker.maths.geometry import Array
+from star_tracker.model.results import Attitude
 
 _MEDIAN_CHI2 = 2.366  # for three axes
 WRONG_SIGMAS = 10.0

@@ -1,0 +1,24 @@
+<?xml version="1.0"?>
+<package format="3">
+  <name>star_tracker_benchmarks</name>
+  <version>0.1.0</version>
+  <description>The experiments behind the star tracker's published figures.</description>
+  <maintainer email="maintainers@star-tracker.invalid">The star-tracker maintainers</maintainer>
+  <license>Apache-2.0</license>
+
+  <exec_depend>diagnostic_msgs</exec_depend>
+  <exec_depend>geometry_msgs</exec_depend>
+  <exec_depend>python3-matplotlib</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-tqdm</exec_depend>
+  <exec_depend>rclpy</exec_depend>
+  <exec_depend>star_tracker</exec_depend>
+  <exec_depend>star_tracker_node</exec_depend>
+  <exec_depend>star_tracker_ros</exec_depend>
+
+  <export>
+    <build_type>ament_python</build_type>
+  </export>
+</package>

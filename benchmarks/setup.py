@@ -1,0 +1,16 @@
+"""For colcon. pip uses pyproject.toml at the project's root."""
+
+from setuptools import find_packages, setup
+
+NAME = "star_tracker_benchmarks"
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    packages=find_packages(),
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+    ],
+    entry_points={"star_tracker.commands": [f"benchmark = {NAME}.command"]},
+)

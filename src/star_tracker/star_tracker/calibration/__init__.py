@@ -1,0 +1,1 @@
+"""Fitting a camera to many frames, and cameras to each other. It may use the stages."""

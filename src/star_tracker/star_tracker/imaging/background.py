@@ -1,0 +1,123 @@
+"""Take away everything that is not a star: sky glow, vignetting, and row and column patterns."""
+
+import math
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from star_tracker import native
+from star_tracker.maths.geometry import Array, median
+
+_TILE_PX = 32
+LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles and bins are twice the size
+_LINE_PATTERN_RATIO = 1.6  # rows that scatter this much more than noise explains are levelled
+
+
+@dataclass(frozen=True, eq=False)
+class FlatImage:
+    raw: Array  # one channel, as the kernels read it
+    residual: Array  # float32: raw less the background
+    ceiling: float  # raw values from here up are saturated
+    noise_floor: float  # rounding alone makes this much noise
+    noise: float  # of a typical pixel
+    headroom: float  # from the typical background up to the ceiling
+    blinded: bool
+
+    @property
+    def clipped(self) -> bool:
+        """Whether the ceiling is real, and not just the brightest pixel."""
+        return bool(np.count_nonzero(self.raw == self.raw.max()) > 2)
+
+
+def flatten(pixels: Array, bayer: str | None = None) -> FlatImage:
+    """Each of a mosaic's four planes has a background of its own."""
+    raw = to_mono(pixels)
+    if not bayer or pixels.ndim == 3:
+        return _flatten_plane(raw)
+    residual, planes = np.empty(raw.shape, np.float32), []
+    for row, column in np.ndindex(2, 2):
+        planes.append(_flatten_plane(np.ascontiguousarray(raw[row::2, column::2])))
+        residual[row::2, column::2] = planes[-1].residual
+    top = max(planes, key=lambda plane: plane.ceiling)
+    noise = math.sqrt(sum(plane.noise**2 for plane in planes) / 4)
+    return replace(top, raw=raw, residual=residual, noise=noise)
+
+
+def _flatten_plane(raw: Array) -> FlatImage:
+    height, width = raw.shape
+    scale = 2 if raw.size > LARGE_FRAME_PIXELS else 1
+    levels, sigmas = tile_statistics(raw, _TILE_PX * scale, row_step=2 * scale)
+    top = float(raw.max())
+    noise_floor = _count_step(raw, top) / math.sqrt(12)
+    noise = max(median(sigmas), noise_floor)
+
+    residual = np.empty(raw.shape, np.float32)
+    row_sums, column_sums = np.empty(height, np.float32), np.zeros(width, np.float32)
+    rows, columns = levels.shape
+    native.call(
+        "subtract_levels", raw, raw.itemsize, width, height, _without_outliers(levels), columns,
+        rows, np.empty((2, width), np.float32), 3.0 * noise, residual, row_sums, column_sums,
+    )  # fmt: skip
+    for offsets, length in ((row_sums[:, None] / width, width), (column_sums / height, height)):
+        ordered = np.sort(offsets, axis=None)
+        low, middle, high = ordered[len(ordered) // 4 :: len(ordered) // 4][:3]
+        if (high - low) / 1.349 > _LINE_PATTERN_RATIO * noise / math.sqrt(length):
+            residual -= offsets - middle
+
+    # Whatever the bit depth, the top value is the clipping level or one pixel we can spare.
+    ceiling = top - 0.02 * (top - float(levels.min()))
+    median_level = median(levels)
+    blinded = top > 0 and median_level >= ceiling
+    return FlatImage(raw, residual, ceiling, noise_floor, noise, ceiling - median_level, blinded)
+
+
+def to_mono(pixels: Array) -> Array:
+    """A contiguous uint8, uint16 or finite float32 image; mono integers are not copied."""
+    if pixels.dtype.kind == "u" and pixels.itemsize <= 2:
+        pixels = np.ascontiguousarray(pixels, dtype=pixels.dtype.newbyteorder("="))
+        if pixels.ndim == 2:
+            return pixels
+        total = np.uint16 if pixels.itemsize == 1 else np.float32
+        return pixels[..., 0].astype(total) + pixels[..., 1] + pixels[..., 2]
+    with np.errstate(over="ignore", invalid="ignore"):
+        mono = np.array(pixels if pixels.ndim == 2 else pixels.mean(axis=2), np.float32, order="C")
+    finite = np.isfinite(mono)
+    if not finite.all():
+        mono[~finite] = np.median(mono[finite][::17]) if finite.any() else 0
+    # Physical units can be so large or small that their squares leave float32's range.
+    largest = max(float(mono.max()), -float(mono.min()))
+    if largest and not 1e-3 < largest < 1e8:
+        mono /= largest
+    return mono
+
+
+def tile_statistics(image: Array, tile_px: int, row_step: int) -> tuple[Array, Array]:
+    """The mean and the standard deviation of each tile, with stars clipped out."""
+    height, width = image.shape
+    rows, columns = max(round(height / tile_px), 1), max(round(width / tile_px), 1)
+    means, sigmas = np.zeros((2, rows, columns), np.float32)
+    native.call(
+        "tile_statistics", image, image.itemsize, width, height, columns, rows, row_step,
+        means, sigmas,
+    )  # fmt: skip
+    return means, sigmas
+
+
+def _count_step(raw: Array, top: float) -> float:
+    """The step between pixel values, which is not 1 when 12 bits are stored in 16."""
+    values = np.sort(raw.ravel()[:: raw.size // 500 + 1].astype(np.float32))
+    steps = values[1:] - values[:-1]
+    steps = steps[steps > 0]
+    if len(steps) > 1:
+        return float(steps.min())
+    return 1.0 if raw.dtype.kind == "u" else (abs(top) or 1.0) * 1e-5
+
+
+def _without_outliers(levels: Array) -> Array:
+    """A 3×3 median, so that a tile filled by a bright star does not dig a hole around it."""
+    if min(levels.shape) < 3:
+        return levels
+    padded = cv2.copyMakeBorder(levels, 1, 1, 1, 1, cv2.BORDER_REPLICATE)
+    padded = 2 * padded - cv2.copyMakeBorder(levels, 1, 1, 1, 1, cv2.BORDER_REFLECT_101)
+    return cv2.medianBlur(padded, 3)[1:-1, 1:-1].copy()

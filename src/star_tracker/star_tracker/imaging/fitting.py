@@ -1,0 +1,155 @@
+"""Measure positions: a fit of the spot's profile, or Calitz's centres of gravity."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from star_tracker import native
+from star_tracker.imaging.background import FlatImage
+from star_tracker.imaging.regions import HALF_HEIGHT_AREA
+from star_tracker.maths.geometry import Array, median
+
+# These mirror native/fit.c.
+X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND = range(8)
+STAR = np.dtype(
+    [
+        ("value", float, 8),
+        ("spread", float, 8),
+        ("min_radius", float),
+        ("noise", float),
+        ("covariance", float, (8, 8)),
+        ("snr", float),
+        ("misfit", float),
+        ("core_pixels", float),
+        ("gain", float),
+        ("gain_weight", float),
+        ("saturated", float),
+    ]
+)
+FREE = 1e15  # a prior's σ that says nothing
+
+
+@dataclass(frozen=True)
+class Optics:
+    """What a frame's own stars say of the camera."""
+
+    width_px: float = 0.5  # σ of a spot, with the pixel's blur
+    gain: float = 0.0  # variance per count of starlight
+
+
+def new_stars(positions_px: Array, fluxes: Array, widths_px: Array | float, noise: Array) -> Array:
+    """STAR records for round spots whose width is nearly free."""
+    stars = np.zeros(len(positions_px), STAR)
+    value, spread = stars["value"], stars["spread"]
+    value[:, :2], value[:, FLUX], value[:, WIDTH] = positions_px, fluxes, widths_px
+    spread[:, :SKY], spread[:, SKY], spread[:, WIDTH] = FREE, 0.3 * noise, widths_px
+    stars["noise"] = noise
+    return stars
+
+
+def start_from_regions(regions: Array, filter_width_px: float, elongated: bool = False) -> Array:
+    """STAR records as wide as their regions and, if `elongated`, as long too."""
+    mean = (regions["xx"] + regions["yy"]) / 2 + 1 / 12
+    excess = elongated * np.hypot((regions["xx"] - regions["yy"]) / 2, regions["xy"])
+    across_px2 = regions["area"] / HALF_HEIGHT_AREA * np.sqrt((mean - excess) / (mean + excess))
+    stars = new_stars(
+        np.column_stack([regions["x"], regions["y"]]),
+        2 * regions["sum"],  # a region holds the half of the light that is above half height
+        np.sqrt(np.maximum(across_px2 - filter_width_px**2, 0.4)),
+        regions["noise"],
+    )
+    stars["min_radius"] = np.sqrt(across_px2 * HALF_HEIGHT_AREA / np.pi) + 1.5
+    if elongated:
+        stars["value"][:, LENGTH2] = 24 * excess + 1
+        stars["value"][:, ANGLE] = np.arctan2(2 * regions["xy"], regions["xx"] - regions["yy"]) / 2
+        free_shape(stars)
+    return stars
+
+
+def free_shape(stars: Array) -> None:
+    """Let length, direction and, for long streaks, bend be fitted."""
+    lengths2 = stars["value"][:, LENGTH2]
+    stars["spread"][:, LENGTH2], stars["spread"][:, ANGLE] = lengths2 + 100, 1.0
+    stars["spread"][:, BEND] = np.where(lengths2 > 30**2, 0.1 * np.sqrt(lengths2), 0)
+
+
+def flux_snrs(stars: Array) -> Array:
+    """Unlike `snr`, this gains nothing from pixels that the fit took for outliers."""
+    sigmas = np.sqrt(np.maximum(stars["covariance"][:, FLUX, FLUX], 1e-300))
+    return np.where(stars["snr"] > 0, stars["value"][:, FLUX] / sigmas, 0)
+
+
+def fit(image: FlatImage, starts: Array, gain: float) -> Array:
+    stars = starts.copy()
+    height, width = image.raw.shape
+    native.call(
+        "fit_stars", image.residual, image.raw, image.raw.itemsize, width, height,
+        image.ceiling, float(gain), stars, len(stars),
+    )  # fmt: skip
+    return stars
+
+
+def measure_optics(stars: Array, as_round: bool = False) -> Optics:
+    """Pool the spot width and the shot noise of fitted stars, leaving saturated ones for last.
+
+    With `as_round`, any length counts as width.
+    """
+    stars = stars[stars["snr"] > 0]
+    if np.count_nonzero(stars["saturated"] < 3) >= 3:
+        stars = stars[stars["saturated"] < 3]
+    if not len(stars):
+        return Optics()
+    # Capped weights: bright stars know best, but no one star decides.
+    widths2 = stars["value"][:, WIDTH] ** 2
+    widths2 += as_round * np.minimum(stars["value"][:, LENGTH2] / 24, widths2)
+    width_px = _weighted_median(np.sqrt(widths2), np.minimum(stars["snr"], 20))
+    weights = np.minimum(stars["gain_weight"], 4 * median(stars["gain_weight"]) + 1e-300)
+    gain = 1.15 * _weighted_median(stars["gain"], weights)  # a χ²'s median is below its mean
+    return Optics(width_px, max(gain, 0.0))
+
+
+def _weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    total = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(total, total[-1] / 2)]])
+
+
+def covariances(stars: Array) -> Array:
+    return widened(stars["covariance"], stars["misfit"], stars["core_pixels"])
+
+
+def widened(covariances: Array, misfits: Array, pixel_counts: Array) -> Array:
+    """Scale up the covariances of stars whose mean χ² says that the model does not fit."""
+    chance = 1 + 3 * np.sqrt(2 / np.maximum(pixel_counts, 1))
+    return covariances * np.where(misfits > chance, misfits, 1)[:, None, None]
+
+
+def centres_of_gravity(
+    image: FlatImage, stars: Array, optics: Optics, weighted: bool
+) -> tuple[Array, Array]:
+    """Positions and covariances from the first moment of a window around each spot.
+
+    The weighted form multiplies by a Gaussian, re-centred until it settles.
+    """
+    weight_px = max(optics.width_px, 1.2)  # a narrower weight pulls towards pixel centres
+    reach = math.ceil(3 * optics.width_px)
+    steps = np.arange(-reach, reach + 1)
+    window = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    positions = stars["value"][:, :2]
+    pixels = np.round(positions).astype(int)[:, None] + window
+    inside = np.clip(pixels, 0, np.array(image.raw.shape[::-1]) - 1)
+    values = image.residual[inside[..., 1], inside[..., 0]] * (inside == pixels).all(axis=2)
+    weights = np.ones_like(values)
+    for _ in range(12 if weighted else 1):
+        if weighted:
+            distances2 = ((pixels - positions[:, None]) ** 2).sum(axis=2)
+            weights = np.exp(-distances2 / (2 * weight_px**2))
+        totals = np.maximum((weights * values).sum(axis=1), stars["noise"])[:, None]
+        offsets = pixels - positions[:, None]
+        positions = positions + np.einsum("np,npi->ni", weights * values, offsets) / totals
+    # A weight that follows the estimate raises its sensitivity to each pixel.
+    sensitivity = 1 + weighted * (optics.width_px / weight_px) ** 2
+    slopes = sensitivity * (weights / totals)[..., None] * (pixels - positions[:, None])
+    variances = stars["noise"][:, None] ** 2 + optics.gain * np.maximum(values, 0)
+    return positions, np.einsum("npi,np,npj->nij", slopes, variances, slopes)

@@ -1,0 +1,75 @@
+"""Find candidate stars: a matched filter, then the connected region around each peak."""
+
+import math
+
+import cv2
+import numpy as np
+
+from star_tracker import native
+from star_tracker.imaging.background import FlatImage, tile_statistics
+from star_tracker.maths.geometry import Array, median
+
+# Mirrors Region in native/regions.c.
+_FIELDS = "x y xx xy yy area height noise sum top_pixel beside_top thinnest"
+REGION = np.dtype([(name, float) for name in _FIELDS.split()])
+HALF_HEIGHT_AREA = 2 * math.pi * math.log(2)  # of a Gaussian, in units of σ²
+_CAPACITY = 200_000
+
+
+class FilteredImage:
+    """The image under a Gaussian filter, and its noise.
+
+    Noise is measured after filtering, so that it is right where neighbouring pixels are
+    correlated, as in a JPEG or a resampled stack.
+    """
+
+    def __init__(self, image: FlatImage, width_px: float) -> None:
+        self.image, self.width_px = image, width_px
+        kernel = cv2.getGaussianKernel(2 * math.ceil(2 * width_px) + 1, width_px, cv2.CV_32F)
+        self.pixels = cv2.sepFilter2D(
+            image.residual, -1, kernel, kernel, borderType=cv2.BORDER_CONSTANT
+        )
+        self.noise_gain = float((kernel**2).sum())  # what the filter does to white noise
+        step = math.ceil(width_px)
+        means, noise = tile_statistics(self.pixels, 64 * min(step, 3), row_step=4 * step)
+        typical, offset = median(noise), median(means)
+        if offset > 0.3 * typical:  # noise cut off at zero is skewed, and fooled the first level
+            for plane in (self.pixels, image.residual):
+                plane -= offset
+        around = cv2.medianBlur(noise, 3)  # one tile alone is too noisy a measure
+        noise = np.where(noise > 1.4 * around, noise, around)
+        noise[np.abs(noise - typical) < 0.1 * typical] = typical
+        self.noise_tiles = np.maximum(noise, np.float32(image.noise_floor * self.noise_gain))
+
+    def noise_at(self, positions_px: Array) -> Array:
+        """The noise of one unfiltered pixel at each position."""
+        shape = np.array(self.noise_tiles.shape)
+        places = positions_px[:, ::-1] * (shape / self.pixels.shape)
+        tiles = np.clip(places, 0, shape - 1).astype(int)
+        return self.noise_tiles[tiles[:, 0], tiles[:, 1]] / self.noise_gain
+
+    def regions(self, threshold_snr: float) -> Array:
+        """REGION records, the highest first, whose `noise` is that of one unfiltered pixel."""
+        height, width = self.pixels.shape
+        rows, columns = self.noise_tiles.shape
+        regions = np.empty(min(self.pixels.size // 100 + 10, _CAPACITY), REGION)
+        count = native.call(
+            "find_regions", self.pixels, self.image.residual, width, height, self.noise_tiles,
+            columns, rows, float(threshold_snr), regions, len(regions),
+        )  # fmt: skip
+        regions = regions.take(np.argsort(-regions["height"][:count], kind="stable"))
+        regions["noise"] /= self.noise_gain
+        return regions
+
+    def too_sharp(self, regions: Array, spot_width_px: float) -> Array:
+        """Hot pixels and particle hits: far less light beside the top pixel than optics put."""
+        top, noise = regions["top_pixel"], regions["noise"]
+        beside = np.minimum(regions["beside_top"], regions["thinnest"] + noise)
+        sharp = (top > 5 * noise) & (beside < 0.4 * math.exp(-0.5 / spot_width_px**2) * top)
+        # More light than six such pixels give is a soft star with a spike on it.
+        return sharp & (regions["height"] * 2 * math.pi * self.width_px**2 < 6 * top)
+
+
+def is_round(regions: Array) -> Array:
+    elongation = np.hypot(regions["xx"] - regions["yy"], 2 * regions["xy"])
+    return elongation < 0.6 * (regions["xx"] + regions["yy"])

@@ -1,0 +1,104 @@
+"""Turn image files into frames: attach the camera, the time and the shutter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from star_tracker.errors import InputError
+from star_tracker.extraction.fixed_pattern import subtract_dark
+from star_tracker.io.calibration import load_camera
+from star_tracker.io.images import RawImage, list_images, read_image, read_image_file
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera, check_fov
+from star_tracker.model.frame import BAYER_PATTERNS, Frame
+from star_tracker.settings import check_limits, setting
+
+Recording = Iterator[tuple[str, Frame | InputError]]  # each frame with its name
+
+
+@dataclass(frozen=True, kw_only=True)
+class CameraOptions:
+    """What the user says of the camera. Each overrides what comes with the images."""
+
+    camera_file: str = setting("", "ROS camera calibration YAML")
+    dark_file: str = setting("", "dark frame of the same exposure and gain, to subtract")
+    fov_deg: float = setting(
+        0.0, "field of view across the width, to within 10%; 0 searches for it", range=(0.0, 150.0)
+    )
+    exposure_s: float = setting(0.0, "exposure; 0 takes it from the source", range=(0.0, 3600.0))
+    line_delay_s: float = setting(
+        0.0,
+        "rolling shutter's time from row to row; 0 takes it from the source",
+        range=(-0.01, 0.01),
+    )
+    bayer: str = setting("", "colour mosaic of a raw image", choices=("", *BAYER_PATTERNS))
+
+    def __post_init__(self) -> None:
+        check_limits(self)
+        if self.fov_deg:
+            check_fov(self.fov_deg)
+        _ = self._dark  # a bad file is refused now, not at the first frame
+        if self.calibration and self.fov_deg:
+            raise InputError("give a calibration or a field of view, not both")
+
+    @cached_property
+    def calibration(self) -> Camera | None:
+        return load_camera(self.camera_file) if self.camera_file else None
+
+    @cached_property
+    def _dark(self) -> Array | None:
+        return (
+            np.nan_to_num(read_image(self.dark_file).astype(np.float32)) if self.dark_file else None
+        )
+
+    def frame(self, image: RawImage, camera: Camera | None = None) -> Frame:
+        """`camera` is the calibration that came with the image, if any."""
+        height, width = image.pixels.shape[:2]
+        if self.fov_deg or not (camera := self.calibration or camera):
+            camera = Camera.from_fov(width, height, self.fov_deg or None)
+        return Frame(
+            image.pixels if self._dark is None else subtract_dark(image.pixels, self._dark),
+            camera,
+            image.stamp_ns or 0,
+            self.exposure_s or image.exposure_s,
+            self.line_delay_s or image.line_delay_s,
+            self.bayer or image.bayer,
+            image.timed,
+            image.pointing_covariance_rad2,
+        )
+
+
+def read_frame(path: str | Path, options: CameraOptions) -> Frame:
+    image = read_image_file(path)
+    try:
+        return options.frame(replace(image, timed=image.stamp_ns is not None))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_folder(
+    folder: str | Path, options: CameraOptions, period_s: float
+) -> tuple[int, Recording]:
+    """How many frames a folder holds, and each with its name, read one at a time.
+
+    Times come from `period_s` unless it is 0, then from the files. A frame with neither is
+    stamped with its number in seconds, and marked as not timed.
+    """
+    paths = list_images(folder)
+
+    def frames() -> Recording:
+        for index, path in enumerate(paths):
+            try:
+                frame = read_frame(path, options)
+            except InputError as error:
+                yield str(path), error
+                continue
+            if period_s or not frame.timed:
+                stamp_ns = round(index * (period_s or 1) * 1e9)
+                frame = replace(frame, stamp_ns=stamp_ns, timed=bool(period_s))
+            yield str(path), frame
+
+    return len(paths), frames()

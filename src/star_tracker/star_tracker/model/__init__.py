@@ -1,0 +1,1 @@
+"""The values that stages exchange: camera, frame, results, guide and site."""

@@ -1,0 +1,71 @@
+"""One image, with what is known of the camera that took it and when."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from star_tracker.errors import InputError
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+
+MAX_PIXELS = 200_000_000
+MIN_SIDE_PX = 16
+BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+
+# Simulated time and computers without a clock count from 0, which is not really 1970.
+_FIRST_REAL_STAMP_NS = 631_152_000 * 10**9  # 1990
+_LAST_REAL_STAMP_NS = 4_102_444_800 * 10**9  # 2100
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """`pixels` is (height, width) or (height, width, 3) in RGB order, of any numeric type.
+
+    `stamp_ns` is the middle of the centre row's exposure, in Unix time if the date is known.
+    An `exposure_s` of 0 means unknown, and a `line_delay_s` of 0 a global shutter.
+    If `timed` is false the stamp only numbers the frame.
+    """
+
+    pixels: Array
+    camera: Camera
+    stamp_ns: int = 0
+    exposure_s: float = 0.0
+    line_delay_s: float = 0.0
+    bayer: str | None = None
+    timed: bool = True
+    pointing_covariance_rad2: Array | None = None  # an error of the whole image, as a stack has
+
+    def __post_init__(self) -> None:
+        check_pixels(self.pixels)
+        height, width = self.pixels.shape[:2]
+        if (width, height) != (self.camera.width, self.camera.height):
+            raise InputError(
+                f"the image is {width}×{height} but the calibration is for "
+                f"{self.camera.width}×{self.camera.height}"
+            )
+        if self.bayer not in (None, *BAYER_PATTERNS):
+            raise InputError(f"unknown Bayer pattern {self.bayer!r}")
+
+
+def check_size(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise InputError(f"{width}×{height} is over the limit of {MAX_PIXELS // 10**6} MP")
+    if min(width, height) < MIN_SIDE_PX:
+        raise InputError(f"{width}×{height} is too small: each side needs {MIN_SIDE_PX} pixels")
+
+
+def check_pixels(pixels: Array) -> None:
+    if pixels.dtype.kind not in "uif":
+        raise InputError(f"pixels must be integers or floats, not {pixels.dtype}")
+    if pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
+        raise InputError(f"an array of shape {pixels.shape} is neither a mono nor an RGB image")
+    check_size(pixels.shape[1], pixels.shape[0])
+
+
+def channel_tile(bayer: str) -> Array:
+    """The channel (0 red, 1 green, 2 blue) of the mosaic's first 2×2 pixels."""
+    return np.array(["RGB".index(letter) for letter in bayer]).reshape(2, 2)
+
+
+def is_real_date(stamp_ns: int) -> bool:
+    return _FIRST_REAL_STAMP_NS <= stamp_ns < _LAST_REAL_STAMP_NS

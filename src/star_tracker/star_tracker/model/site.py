@@ -1,0 +1,45 @@
+"""A place on the ground: which way is up there, and how the air bends starlight."""
+
+import math
+from dataclasses import dataclass
+
+import erfa
+import numpy as np
+
+from star_tracker.errors import InputError
+from star_tracker.maths.geometry import Array, east_and_north, from_ra_dec, unit
+
+_UNIX_EPOCH_JD = 2440587.5
+_TT_MINUS_UTC_S = 69.2  # an error of seconds here moves precession by microarcseconds
+_LOWEST_SINE = 0.1  # of the elevation: the refraction formula fails lower down
+
+
+@dataclass(frozen=True)
+class Site:
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float
+    ut1_minus_utc_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        if abs(self.latitude_deg) > 90 or abs(self.longitude_deg) > 360:
+            raise InputError("a site is latitude and longitude in degrees, and height in metres")
+
+    def enu_from_icrs(self, stamp_ns: int) -> Array:
+        tt, ut1 = ((stamp_ns / 1e9 + s) / 86400 for s in (_TT_MINUS_UTC_S, self.ut1_minus_utc_s))
+        earth_from_icrs = erfa.c2t00b(_UNIX_EPOCH_JD, tt, _UNIX_EPOCH_JD, ut1, 0.0, 0.0)
+        place = np.radians([self.longitude_deg, self.latitude_deg])
+        return np.array([*east_and_north(*place), from_ra_dec(*place)]) @ earth_from_icrs
+
+    def refract(self, vectors_icrs: Array, stamp_ns: int) -> Array:
+        """Lift directions as a standard atmosphere at this height does."""
+        pressure_hpa = 1013.25 * math.exp(-self.height_m / 8400)
+        a, b = erfa.refco(pressure_hpa, 10.0, 0.5, 0.55)
+        zenith = self.enu_from_icrs(stamp_ns)[2]
+        cosines = np.maximum(vectors_icrs @ zenith, _LOWEST_SINE)
+        tangents2 = 1 / cosines**2 - 1
+        # ERFA's constants are for the observed zenith distance; this is one Newton step to it.
+        lift = (a + b * tangents2) / (1 + (a + 3 * b * tangents2) / cosines**2)
+        return unit(
+            vectors_icrs + (lift / cosines)[:, None] * (zenith - cosines[:, None] * vectors_icrs)
+        )

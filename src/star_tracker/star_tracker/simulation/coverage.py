@@ -1,0 +1,199 @@
+"""What a camera will solve, predicted from its photometry with no images. See docs/coverage.md."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
+from scipy.special import ndtr
+
+from star_tracker.catalogue.apparent import Observer
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.errors import InputError
+from star_tracker.extraction.smear import pixel_flow
+from star_tracker.identification.identifier import Identifier
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import pixel_grid
+from star_tracker.model.results import Centroids
+from star_tracker.settings import Settings
+from star_tracker.simulation.scenes import Scene
+from star_tracker.simulation.scoring import WRONG_SIGMAS, attitude_error_rad, chi2
+
+_PHOTONS_MM2_S = 3e4  # at magnitude 0: about 100 a mm², second and nm, from 400 to 700 nm
+_LENS_TRANSMISSION = 0.8
+_BLEND_WIDTHS = 3.0  # stars closer than this many σ make one spot
+_REACH_WIDTHS = 5.0  # how far out a star's light is summed
+_SAMPLES = (np.arange(16) + 0.5) / 16
+_LEAST_SIGMA_PX = 0.002  # as in the extractor
+# The share of a perfect filter's SNR that the extractor reaches, fitted to rendered frames.
+_STREAK_WIDTHS, _EFFICIENCIES = (2.0, 8.0), (0.94, 0.86)
+
+
+def zero_magnitude_e_s(aperture_mm: float, quantum_efficiency: float) -> float:
+    area_mm2 = math.pi * aperture_mm**2 / 4
+    return _PHOTONS_MM2_S * area_mm2 * _LENS_TRANSMISSION * quantum_efficiency
+
+
+def even_attitudes(count: int, rng: np.random.Generator) -> Rotation:
+    """Boresights on a Fibonacci lattice, each with the same share of the sky, at random rolls."""
+    steps = np.arange(count) + 0.5
+    ra_rad, colatitude_rad = steps * math.pi * (3 - math.sqrt(5)), np.arccos(1 - 2 * steps / count)
+    rolls_rad = rng.uniform(0, 2 * math.pi, count)
+    return Rotation.from_euler("ZYZ", np.column_stack([ra_rad, colatitude_rad, rolls_rad]))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """One row for each field of sky."""
+
+    boresights_icrs: Array
+    star_counts: Array  # detected
+    errors_rad: Array  # (n, 3), NaN where there is no attitude
+    sigmas_rad: Array  # as the identifier states them
+    wrong: Array
+
+    @property
+    def solved(self) -> Array:
+        return np.isfinite(self.errors_rad[:, 0]) & ~self.wrong
+
+    def share_with(self, stars: int) -> float:
+        return float(np.mean(self.star_counts >= stars))
+
+    @property
+    def rms_rad(self) -> Array:
+        errors = self.errors_rad[self.solved]
+        return np.sqrt(np.mean(errors**2, axis=0)) if len(errors) else np.full(3, np.nan)
+
+
+class Planner:
+    """A camera turning steadily, at a rate about its optical frame's axes."""
+
+    def __init__(self, scene: Scene, rate_rad_s: Array | tuple[float, ...] = (0, 0, 0)) -> None:
+        self.scene, self._settings = scene, Settings(tracking=False)
+        self._turn_rad = np.asarray(rate_rad_s, dtype=float) * scene.exposure_s
+        camera = scene.camera
+        lengths_px = np.linalg.norm(self._smears_px(pixel_grid(camera, 9)), axis=1)
+        self.streak_px = float(np.median(lengths_px))
+        if self.streak_px > min(camera.width, camera.height) / 2:
+            raise InputError(
+                f"streaks of {self.streak_px:.0f} px would run out of the frame: "
+                "shorten the exposure or lower the rate"
+            )
+        if scene.background_e >= scene.full_scale_e:
+            raise InputError("the background alone saturates the sensor: shorten the exposure")
+        self.limiting_magnitude = self._limit(self.streak_px)
+        # A magnitude beyond the limit, noise lifts only one star in a thousand over the threshold.
+        faintest = min(self._limit(lengths_px.min()) + 1, scene.faintest_magnitude)
+        catalogue = Catalogue.hipparcos()
+        stars = np.arange(np.searchsorted(catalogue.magnitudes, faintest))
+        self._vectors_icrs = Observer.at(0).sees(catalogue, stars)
+        self._fluxes_e = self._flux_e(catalogue.magnitudes[stars])
+        self._cos_corner = camera.unproject(pixel_grid(camera, 2))[:, 2].min() - 1e-5
+
+    def photometry(self, fluxes_e: Array, lengths_px: Array) -> tuple[Array, Array]:
+        """Each star's matched-filter SNR, and its centroid's σ (n, 2) along its streak and across.
+
+        The σ is the Cramér–Rao bound of the unsaturated pixels. A quarter of the streak is summed:
+        one sample stands for its flat middle, and the others cover an end.
+        """
+        scene = self.scene
+        width_px = math.sqrt(scene.spot_sigma_px**2 + 1 / 12)  # pixels blur it a little more
+        half, reach = np.maximum(lengths_px / width_px, 1e-3)[:, None] / 2, _REACH_WIDTHS
+        flat = np.maximum(half - reach, 0)
+        end = half + reach - flat
+        along = np.hstack([0 * flat, flat + end * _SAMPLES])
+        steps = np.hstack([flat, end * np.ones_like(_SAMPLES) / len(_SAMPLES)])
+        areas_px2 = 4 * width_px**2 * steps[..., None] * reach / len(_SAMPLES)
+
+        across = reach * _SAMPLES
+        section = (fluxes_e[:, None] / (2 * half * width_px**2))[..., None] * _normal(across)
+        light = (ndtr(half - along) - ndtr(-half - along))[..., None] * section
+        slope = (_normal(along + half) - _normal(along - half))[..., None] * section
+        slopes = np.array([slope, light * across]) / width_px
+
+        detectors = 3 if scene.sensor == "rgb" else 1
+        snrs = np.sqrt(detectors * (areas_px2 * light**2).sum(axis=(1, 2))) / scene.noise_e
+        weights = detectors * areas_px2 / (scene.noise_e**2 + light)
+        weights *= light + scene.background_e < scene.full_scale_e
+        information = (slopes**2 * weights).sum(axis=(2, 3)).T
+        return snrs, np.hypot(1 / np.sqrt(information + 1e-6), _LEAST_SIGMA_PX)
+
+    def centroids(self, icrs_from_camera: Rotation, rng: np.random.Generator) -> Centroids:
+        """What the extractor would find in one frame."""
+        scene, camera = self.scene, self.scene.camera
+        pixels, fluxes_e = self._spots(icrs_from_camera)
+        if not len(pixels):
+            return Centroids(camera, pixels, np.zeros((0, 2, 2)), fluxes_e)
+        smears_px = self._smears_px(pixels)
+        snrs, sigmas_px = self._as_extracted(fluxes_e, np.linalg.norm(smears_px, axis=1))
+        measured_snrs = snrs + rng.normal(size=len(snrs))
+        counts = fluxes_e * measured_snrs / snrs / scene.e_per_count
+
+        angles = np.arctan2(smears_px[:, 1], smears_px[:, 0])
+        cos, sin = np.cos(angles), np.sin(angles)
+        spreads = np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2) * sigmas_px[:, None]
+        pixels = pixels + np.einsum("nij,nj->ni", spreads, rng.normal(size=pixels.shape))
+        covariances = spreads @ spreads.transpose(0, 2, 1)
+        found = (measured_snrs > self._settings.threshold_snr) & camera.contains(pixels)
+        order = np.argsort(-counts)
+        every = Centroids(camera, pixels, covariances, counts, scene.spot_sigma_px)
+        return every.only(order[found[order]][: self._settings.max_stars])
+
+    def survey(self, attitudes: Iterable[Rotation], rng: np.random.Generator) -> Survey:
+        """Identify each field, lost in space."""
+        identifier, rows = Identifier(self._settings), []
+        for truth in attitudes:
+            centroids = self.centroids(truth, rng)
+            error = sigma = np.full(3, np.nan)
+            wrong = False
+            if attitude := identifier.identify(centroids):
+                error = attitude_error_rad(attitude, truth)
+                sigma = np.sqrt(np.diag(attitude.covariance_rad2))
+                wrong = chi2(error, attitude.covariance_rad2) > WRONG_SIGMAS**2
+            rows.append((truth.apply((0, 0, 1)), len(centroids), error, sigma, wrong))
+        return Survey(*map(np.array, zip(*rows, strict=True)))
+
+    def _as_extracted(self, fluxes_e: Array, lengths_px: Array) -> tuple[Array, Array]:
+        """The photometry, less what the extractor loses."""
+        snrs, sigmas_px = self.photometry(fluxes_e, lengths_px)
+        widths = lengths_px / self.scene.spot_sigma_px
+        efficiencies = np.interp(widths, _STREAK_WIDTHS, _EFFICIENCIES)
+        sigmas_px = sigmas_px / efficiencies[:, None]
+        # Once a streak's ends are lost in the noise, it slides further than the bound says.
+        slides_px = np.minimum(2 * sigmas_px[:, 0] ** 2 / self.scene.spot_sigma_px, lengths_px / 4)
+        sigmas_px[:, 0] = np.hypot(sigmas_px[:, 0], slides_px)
+        return snrs * efficiencies, sigmas_px
+
+    def _spots(self, icrs_from_camera: Rotation) -> tuple[Array, Array]:
+        """Pixels and electrons of the stars in view, with close pairs blended."""
+        camera, matrix = self.scene.camera, icrs_from_camera.as_matrix()
+        stars = np.flatnonzero(self._vectors_icrs @ matrix[:, 2] > self._cos_corner)
+        pixels = camera.project(self._vectors_icrs[stars] @ matrix)
+        inside = np.flatnonzero(camera.contains(pixels))[: 2 * self._settings.max_stars]
+        pixels, fluxes_e = pixels[inside], self._fluxes_e[stars[inside]]
+        groups = np.arange(len(pixels))
+        for one, other in sorted(
+            cKDTree(pixels).query_pairs(_BLEND_WIDTHS * self.scene.spot_sigma_px)
+        ):
+            groups[other] = groups[one]
+        groups = np.unique(groups, return_inverse=True)[1]
+        totals_e = np.bincount(groups, fluxes_e)
+        moments = np.column_stack([np.bincount(groups, fluxes_e * axis) for axis in pixels.T])
+        return moments / totals_e[:, None], totals_e
+
+    def _smears_px(self, pixels: Array) -> Array:
+        return pixel_flow(self.scene.camera, pixels) @ self._turn_rad
+
+    def _flux_e(self, magnitudes: Array) -> Array:
+        return self.scene.zero_magnitude_e_s * self.scene.exposure_s * 10 ** (-0.4 * magnitudes)
+
+    def _limit(self, length_px: float) -> float:
+        """The magnitude at which half the stars are detected. SNR is proportional to flux."""
+        snr = self._as_extracted(self._flux_e(np.zeros(1)), np.array([length_px]))[0][0]
+        return 2.5 * math.log10(snr / self._settings.threshold_snr)
+
+
+def _normal(x: Array) -> Array:
+    return np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)

@@ -1,0 +1,25 @@
+<?xml version="1.0"?>
+<package format="3">
+  <name>star_tracker_node</name>
+  <version>0.1.0</version>
+  <description>What every node of the star tracker stands on.</description>
+  <maintainer email="maintainers@star-tracker.invalid">The star-tracker maintainers</maintainer>
+  <license>Apache-2.0</license>
+
+  <exec_depend>builtin_interfaces</exec_depend>
+  <exec_depend>diagnostic_msgs</exec_depend>
+  <exec_depend>geometry_msgs</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>rcl_interfaces</exec_depend>
+  <exec_depend>rclpy</exec_depend>
+  <exec_depend>sensor_msgs</exec_depend>
+  <exec_depend>star_tracker</exec_depend>
+  <exec_depend>star_tracker_msgs</exec_depend>
+  <exec_depend>std_msgs</exec_depend>
+
+  <export>
+    <build_type>ament_python</build_type>
+  </export>
+</package>

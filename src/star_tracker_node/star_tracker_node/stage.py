@@ -1,0 +1,58 @@
+"""The base of the pipeline's nodes: one frame at a time, from a bounded queue."""
+
+import threading
+import time
+from collections import deque
+from typing import Any
+
+from star_tracker_node.node import ERROR, TrackerNode
+
+RESULT_QUEUE = 20
+NO_CENTROIDS = "no centroids: see centroid_extractor"
+# Two frames may always wait, and more for a moment, to ride out a stall of the computer.
+_ALWAYS_WAITING, _MOST_WAITING, _LONGEST_WAIT_S = 2, 8, 0.25
+_SILENCE_S = 2.0
+
+
+class Stage(TrackerNode):
+    """Gives `process` one message at a time. If it falls behind, the oldest are dropped."""
+
+    def __init__(self, name: str, silence: str, **options: Any) -> None:
+        """`silence` is the diagnostic for when nothing comes."""
+        super().__init__(name, **options)
+        self._silence = silence
+        self._inbox: deque[tuple[float, Any]] = deque()
+        self._arrival = threading.Condition()
+        self._last_arrival_s, self._gap_s = time.monotonic(), 0.0
+
+    def process(self, message: Any) -> None:
+        raise NotImplementedError
+
+    def silence(self) -> tuple[bytes, str]:
+        return ERROR, self._silence
+
+    def enqueue(self, message: Any) -> None:
+        with self._arrival:
+            now_s = time.monotonic()
+            if self.counters["frames"]:
+                self._gap_s = min(now_s - self._last_arrival_s, 2 * self._gap_s + _SILENCE_S)
+            self._last_arrival_s = now_s
+            self._inbox.append((now_s, message))
+            while len(self._inbox) > _ALWAYS_WAITING and (
+                len(self._inbox) > _MOST_WAITING or now_s - self._inbox[0][0] > _LONGEST_WAIT_S
+            ):
+                self._inbox.popleft()
+                self.counters["dropped"] += 1
+            self._arrival.notify()
+
+    def work(self) -> None:
+        while not self.stopping.is_set():
+            with self._arrival:
+                if not self._arrival.wait_for(lambda: self._inbox, timeout=0.1):
+                    if time.monotonic() - self._last_arrival_s > max(_SILENCE_S, 2 * self._gap_s):
+                        self.set_state(*self.silence())
+                    continue
+                arrival_s, message = self._inbox.popleft()
+            with self.surviving():
+                self.process(message)
+            self.count_frame(time.monotonic() - arrival_s)

@@ -1,0 +1,214 @@
+"""The nodes, through real DDS."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import yaml
+from scipy.spatial.transform import Rotation
+
+from helpers import attitude_of, render, run_json
+from ros_helpers import CONFIG, declared_parameters, xyzw
+
+pytest.importorskip("rclpy", reason="ROS 2 is not installed")
+
+from geometry_msgs.msg import (
+    PoseWithCovarianceStamped,
+    QuaternionStamped,
+    TwistWithCovarianceStamped,
+)
+from rclpy.qos import qos_profile_sensor_data
+from sensor_msgs.msg import CameraInfo, Image
+
+from star_tracker import Tracker
+from star_tracker.cli import main
+from star_tracker.io.ros_messages import ByStamp, camera_fields, decode_image, stamp_ns
+from star_tracker.model.response import TYPICAL
+from star_tracker.simulation.array import unlike_cameras
+from star_tracker.simulation.motion import Motion, pointing
+from star_tracker.simulation.scenes import SCENES
+
+
+def test_config_holds_every_parameter_at_its_default(ros):
+    config = yaml.safe_load(CONFIG.read_text())
+    for name, parameters in declared_parameters().items():
+        assert config[f"/**/{name}"]["ros__parameters"] == {
+            k: v for k, (v, _) in parameters.items()
+        }
+        for value, descriptor in parameters.values():
+            assert descriptor.description
+            if type(value) in (int, float):
+                assert descriptor.floating_point_range or descriptor.integer_range
+
+
+def test_separate_processes_track_the_simulated_sky_and_exit_cleanly(bench):
+    attitudes = bench.listen(QuaternionStamped, "attitude")
+    truths = bench.listen(QuaternionStamped, "truth/attitude")
+    twists = bench.listen(TwistWithCovarianceStamped, "twist")
+    poses = bench.listen(PoseWithCovarianceStamped, "pose")
+    pictures = bench.listen(Image, "annotated_image")
+    from star_tracker_ros.graph import describe
+
+    for spec in describe("simulator", {}):
+        bench.start_node(
+            spec.executable, remappings=spec.remappings, motion="steady", speed_deg_s=2
+        )
+    bench.wait(lambda: len(attitudes) > 8 and len(truths) > 8 and poses and twists and pictures)
+    bench.wait_for_diagnostic("tracking", "star_identifier")
+
+    by_stamp = {stamp_ns(truth): Rotation.from_quat(xyzw(truth.quaternion)) for truth in truths}
+    compared = [attitude for attitude in attitudes if stamp_ns(attitude) in by_stamp]
+    assert len(compared) >= 4
+    for attitude in compared:
+        error = by_stamp[stamp_ns(attitude)].inv() * Rotation.from_quat(xyzw(attitude.quaternion))
+        assert np.degrees(error.magnitude()) * 3600 < 120
+    turning = twists[-1].twist.twist.angular
+    assert np.degrees(np.linalg.norm([turning.x, turning.y, turning.z])) == pytest.approx(
+        2, abs=0.05
+    )
+    assert np.linalg.eigvalsh(poses[0].pose.covariance.reshape(6, 6)[3:, 3:]).min() > 0
+    assert decode_image(pictures[0]).pixels.shape == (1024, 1024, 3)
+    assert all(status.hardware_id for status in bench.statuses())
+    for name in list(bench.processes):
+        assert bench.stop(name)[0] == 0
+
+
+def test_replay_publishes_every_real_attitude(bench, real_frames):
+    attitudes = bench.listen(QuaternionStamped, "attitude")
+    bench.run("--replay", real_frames / "tetra3", "--fov", 11.4)
+    bench.wait(lambda: not bench.running("run"))
+    assert bench.stop("run")[0] == 0
+
+    found = Rotation.from_quat([xyzw(a.quaternion) for a in attitudes]).apply((0, 0, 1))
+    entries = json.loads((real_frames / "manifest.json").read_text())
+    places = np.radians([(e["ra_deg"], e["dec_deg"]) for e in entries if "tetra3/" in e["file"]])
+    expected = Rotation.from_euler("ZY", places * (1, -1)).apply((1, 0, 0))
+    assert len(found) == 8
+    assert np.linalg.norm(expected[:, None] - found, axis=2).min(axis=1).max() < np.radians(
+        80 / 3600
+    )
+
+
+def test_a_best_effort_driver_with_bad_frames_gives_the_offline_answer(bench):
+    from star_tracker_msgs.msg import Solution
+    from star_tracker_node.publishing import header, image_message
+
+    frame, _ = render()
+    solutions = bench.listen(Solution, "solution")
+    images = bench.node.create_publisher(Image, "/other/image", qos_profile_sensor_data)
+    infos = bench.node.create_publisher(CameraInfo, "/other/camera_info", qos_profile_sensor_data)
+    bench.run("--image-topic", "/other/image")
+    bench.wait(lambda: images.get_subscription_count() and infos.get_subscription_count())
+
+    def answer(second, **changes):
+        image = image_message(header(second * 10**9, "eye"), frame.pixels)
+        for name, value in changes.items():
+            setattr(image, name, value)
+        for _ in range(20):  # best effort may lose some
+            infos.publish(CameraInfo(header=image.header, **camera_fields(frame.camera)))
+            images.publish(image)
+            bench.idle(0.4)
+            if solutions and solutions[-1].header.stamp.sec == second:
+                return solutions[-1]
+        raise AssertionError("no answer")
+
+    assert "unknown image encoding 'sonar'" in answer(1, encoding="sonar").reason
+    assert "too short" in answer(2, height=500).reason
+    assert "calibration is for 640×480" in answer(3, height=400).reason
+    expected = attitude_of(frame).quaternion_xyzw
+    np.testing.assert_allclose(xyzw(answer(4).icrs_from_camera), expected, atol=1e-9)
+
+
+def test_replay_gives_the_offline_numbers(bench, tmp_path, capsys):
+    main(["simulate", "--output", str(tmp_path), "--frames", "5", "--rate", "2", "-3", "4"])
+    capsys.readouterr()
+    options = "--camera", tmp_path / "camera.yaml", "--period", 0.2, "--exposure", 0.2
+    _, records, _ = run_json(capsys, "track", tmp_path, *options)
+    attitudes = bench.listen(QuaternionStamped, "attitude")
+    twists = bench.listen(TwistWithCovarianceStamped, "twist")
+    bench.run("--replay", tmp_path, *options)
+    bench.wait(lambda: not bench.running("run"))
+
+    offline = [record["quaternion_xyzw"] for record in records]
+    np.testing.assert_allclose([xyzw(a.quaternion) for a in attitudes], offline, atol=1e-10)
+    live = [(stamp_ns(twist) / 1e9, twist.twist.twist.angular.z) for twist in twists]
+    np.testing.assert_allclose(live, [(r["rate_time"], r["rate_rad_s"][2]) for r in records[1:]])
+
+
+def test_the_array_goes_on_without_its_reference_camera(bench):
+    from star_tracker_msgs.msg import Solution
+    from star_tracker_node.publishing import FramePublisher
+
+    cameras = unlike_cameras(SCENES["array"], Motion.steady(pointing(40, 20)), 3, seed=0)
+    outputs = [FramePublisher(bench.node, f"eye{n}", f"camera{n}/") for n in range(3)]
+    solutions = bench.listen(Solution, "solution")
+    bench.run("--image-topic", "image_raw", "--cameras", 3)
+    bench.wait(lambda: all(output.is_heard() for output in outputs))
+    for step in range(12):
+        for n in range(step >= 6, 3):
+            outputs[n].publish(cameras[n].render(0.3 * step)[0])
+        bench.idle(0.3)
+    bench.wait(lambda: solutions and stamp_ns(solutions[-1]) == 3_300_000_000)
+    bench.wait_for_diagnostic("camera0: no frame", "image_stacker")
+    assert solutions[-1].header.frame_id == "eye0"
+    found = Rotation.from_quat(xyzw(solutions[-1].icrs_from_camera))
+    assert np.degrees((pointing(40, 20).inv() * found).magnitude()) < 40 / 3600
+
+
+def test_colours_and_the_response_travel_from_camera_to_centroids(bench):
+    from star_tracker_msgs.msg import Centroids
+    from star_tracker_node.conversions import read_centroids
+    from star_tracker_node.publishing import FramePublisher
+
+    frame, _ = render(sensor="GBRG", spot_sigma_px=1.5)
+    frame = replace(frame, camera=replace(frame.camera, response=TYPICAL))
+    output, heard = FramePublisher(bench.node, "eye"), bench.listen(Centroids, "centroids")
+    bench.start_node("centroid_extractor")
+    bench.wait(lambda: output.is_heard() and bench.messages())
+    output.publish(frame)
+    bench.wait(lambda: heard)
+    live, offline = read_centroids(heard[0]), Tracker().solve(frame).centroids
+    np.testing.assert_array_equal(live.colours, offline.colours)
+    assert live.camera == frame.camera
+
+
+def test_a_bad_parameter_is_refused_with_its_name(bench):
+    bench.start_node("centroid_extractor", threshold_snr=0.5)
+    bench.wait(lambda: not bench.running("centroid_extractor"))
+    status, output = bench.stop("centroid_extractor")
+    assert status == 2
+    assert "threshold_snr" in output
+    assert "Traceback" not in output
+
+
+def test_a_burst_is_thinned_and_every_frame_is_accounted_for(bench):
+    from star_tracker_msgs.msg import Centroids
+    from star_tracker_node.publishing import FramePublisher
+
+    camera, results = FramePublisher(bench.node, "eye"), bench.listen(Centroids, "centroids")
+    bench.start_node("centroid_extractor")
+    bench.wait(lambda: camera.is_heard() and bench.node.count_publishers("centroids"))
+    frame, _ = render("tumble", rate_deg_s=(5, 0, 0))
+
+    def counts():
+        values = [status.values for status in bench.statuses("centroid_extractor")][-1:]
+        return [int(v.value) for each in values for v in each if v.key in ("frames", "dropped")]
+
+    for number in range(101):
+        camera.publish(replace(frame, stamp_ns=number * 10**8))
+        if not number:  # losses are counted from the first message that comes
+            bench.wait(lambda: sum(counts()))
+    bench.wait(lambda: sum(counts()) == 101 and results and stamp_ns(results[-1]) == 10**10)
+    assert min(counts()) > 0
+
+
+def test_no_one_waits_for_the_hint_of_a_dropped_frame():
+    from star_tracker_msgs.msg import Rate
+    from star_tracker_node.publishing import header
+
+    hints = ByStamp(5)
+    hints.add(Rate(header=header(30, "")))
+    assert [hints.is_settled(frame_ns) for frame_ns in (20, 30, 40)] == [True, True, False]
+    assert hints.take(30)
+    assert not hints.is_settled(10)  # a looped bag starts again
