@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.array.stacker import Stacker
+from star_tracker.calibration.camera_array import CameraArray
 from star_tracker.calibration.lens import calibrate, residuals_px, rms_px
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.imaging.background import flatten
@@ -45,7 +45,7 @@ def stacking(plan: Plan) -> Table:
     noises: dict[tuple[int, str], list[float]] = {row: [] for row in rows}
     tracker = Tracker()
     for rng in plan.trials("arrays", 10):
-        stackers = {row: Stacker(row[0], Settings(stack_method=row[1])) for row in rows[1:]}
+        stackers = {row: CameraArray(row[0], Settings(stack_method=row[1])) for row in rows[1:]}
         cameras = unlike_cameras(
             SCENES["array"], Motion.steady(random_attitude(rng)), 4, int(rng.integers(2**30))
         )

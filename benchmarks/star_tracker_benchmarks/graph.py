@@ -13,7 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.executors import SingleThreadedExecutor
 
-from star_tracker.array.stacker import Stacker
+from star_tracker.calibration.camera_array import CameraArray
 from star_tracker.errors import InputError
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.model.frame import Frame
@@ -71,7 +71,7 @@ def throughput(plan: Plan) -> Table:
 
 
 def _offline_ms(groups: list[list[Frame]], period_s: float) -> float:
-    tracker, stacker, times_ms = Tracker(), Stacker(4, Settings()), []
+    tracker, stacker, times_ms = Tracker(), CameraArray(4, Settings()), []
     for number in range(_WARM_FRAMES + 30):
         start_s = time.perf_counter()
         frames = [replace(frame, stamp_ns=number * 10**8) for frame in groups[number % len(groups)]]

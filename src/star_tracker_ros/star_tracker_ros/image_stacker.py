@@ -9,7 +9,7 @@ from typing import Any
 from sensor_msgs.msg import Image
 
 from star_tracker.array.grouping import MAX_CAMERAS, Grouper
-from star_tracker.array.stacker import Stacker
+from star_tracker.calibration.camera_array import CameraArray
 from star_tracker.errors import InputError
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.io.sequence import CameraOptions
@@ -32,7 +32,7 @@ class ImageStacker(TrackerNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("image_stacker", **options)
         count = self.declare(ArraySettings).cameras
-        self._stacker = Stacker(
+        self._stacker = CameraArray(
             count, self.declare(Settings, ("stack_method", "alignment_file", "catalogue"))
         )
         self._camera_options = self.declare(CameraOptions, ("fov_deg",))

@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 
 from helpers import attitude_of, draw_spots, render, run_json, sigmas_off, simulator
 from star_tracker import InputError, Settings, Tracker, load_camera, save_camera
-from star_tracker.array.alignment import load_alignments
 from star_tracker.array.combining import Resampling
 from star_tracker.array.saturation import restore_peaks
-from star_tracker.array.stacker import Stacker
+from star_tracker.calibration.alignment import load_alignments
+from star_tracker.calibration.camera_array import CameraArray
 from star_tracker.cli import main
 from star_tracker.imaging.background import flatten
 from star_tracker.simulation.array import unlike_cameras
@@ -41,7 +41,7 @@ def strays(report, truth):
 
 @pytest.mark.parametrize("method", ["sigma_clip", "mean", "median", "min_max"])
 def test_four_cameras_see_more_stars_and_no_false_ones(method):
-    cameras, stacker = array(), Stacker(4, Settings(stack_method=method))
+    cameras, stacker = array(), CameraArray(4, Settings(stack_method=method))
     frames = frames_at(cameras, 0)
     frames[2] = replace(frames[2], pixels=frames[2].pixels * 3.0 + 500)  # another gain and sky
     stack, truth = stacker.stack(frames), cameras[0].render(0)[1]
@@ -55,13 +55,13 @@ def test_four_cameras_see_more_stars_and_no_false_ones(method):
 
 def test_clipping_removes_each_cameras_hot_pixels():
     cameras = array(hot_pixels=100)
-    stack = Stacker(4, Settings()).stack(frames_at(cameras, 0))
+    stack = CameraArray(4, Settings()).stack(frames_at(cameras, 0))
     assert strays(Tracker().solve(stack.frame), cameras[0].render(0)[1]) <= 2
 
 
 def test_free_running_cameras_make_no_ghosts_while_turning():
     cameras = array((0.3, -0.2, 0.3), exposure_s=0.1, zero_magnitude_e_s=1e7)
-    stacker, used = Stacker(4, Settings()), []
+    stacker, used = CameraArray(4, Settings()), []
     for second in range(4):
         stack = stacker.stack(frames_at(cameras, second, (0, 0.4, -0.3, 0.1)))
         report, truth = Tracker().solve(stack.frame), cameras[0].render(second)[1]
@@ -91,9 +91,41 @@ def test_track_keeps_the_reference_frame_when_the_reference_is_lost(tmp_path, ca
     true_mount = pointing(40, 20).inv() * cameras[3].render(0)[1].icrs_from_camera
     np.testing.assert_allclose(saved[3].reference_from_camera, true_mount.as_matrix(), atol=2e-4)
 
-    stacker = Stacker(4, Settings(alignment_file=str(tmp_path / "alignment.yaml")))
+    stacker = CameraArray(4, Settings(alignment_file=str(tmp_path / "alignment.yaml")))
     stack = stacker.stack({3: cameras[3].render(9)[0]}, cameras[0].scene.camera)
     assert sigmas_off(attitude_of(stack.frame), cameras[0].render(9)[1]) < 4.5
+
+
+def cropped(frame):
+    """Without a border of 40 pixels."""
+    lens = frame.camera
+    size = {"width": lens.width - 80, "height": lens.height - 80}
+    lens = replace(lens, **size, cx=lens.cx - 40, cy=lens.cy - 40)
+    return replace(frame, pixels=frame.pixels[40:-40, 40:-40], camera=lens)
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+@pytest.mark.parametrize("changed", [0, 1])
+def test_a_camera_that_changes_size_is_aligned_again(changed, calibrated):
+    cameras, stacker = array()[:2], CameraArray(2, Settings())
+    whole, truth = frames_at(cameras, 0), cameras[0].render(0)[1]
+    if not calibrated:
+        whole = {
+            n: replace(frame, camera=replace(frame.camera, focal_tolerance=0.1))
+            for n, frame in whole.items()
+        }
+    for _ in range(41):  # until the alignment is no longer measured on every frame
+        assert not stacker.stack(whole).left_out
+
+    small = whole | {changed: cropped(whole[changed])}
+    noise = np.random.default_rng(0).normal(100, 5, small[changed].pixels.shape)
+    stack = stacker.stack(small | {changed: replace(small[changed], pixels=noise)})
+    assert stack.left_out == {1: f"not aligned since camera {changed} changed size"}
+    for frames in (small, whole):
+        stack = stacker.stack(frames)
+        assert not stack.left_out
+        assert stack.frame.camera == frames[0].camera
+        assert sigmas_off(attitude_of(stack.frame), truth) < 4.5
 
 
 def test_an_alignment_of_format_version_1_opens():

@@ -1,162 +1,121 @@
 """Stack the frames of an array into one frame of its reference camera, which is camera 0."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
-from star_tracker.array.alignment import Alignment, load_alignments, save_alignments
 from star_tracker.array.combining import Layer, Resampling, combine
 from star_tracker.array.saturation import restore_peaks
-from star_tracker.array.timing import ExposureTurns
-from star_tracker.extraction.extractor import Extractor
-from star_tracker.extraction.fixed_pattern import erase_spikes
-from star_tracker.identification.identifier import Identifier
+from star_tracker.errors import InputError
 from star_tracker.imaging.background import flatten
-from star_tracker.maths.geometry import MIRROR_SIGNS, Array, median, rotation_matrix
+from star_tracker.imaging.defects import erase_spikes
+from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
-from star_tracker.model.results import Attitude
-from star_tracker.settings import Settings
 
-_EAGER_FRAMES = 40  # alignment is measured on each of these, and then on one frame in ten
 # Where saturated pixels cannot be restored, resampling spreads their shortfall to their
-# neighbours. Clipping the stack below saturation keeps those out of the fit too.
+# neighbours. Clipping the stack below saturation keeps those out of the fit too. A lower share
+# would be safer, and would throw away more of each bright star.
 _CLIPPING_SHARE = 0.75
-_EXACT = Alignment(np.eye(3), np.zeros((3, 3)), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where one frame lies on the reference's pixels, as calibration found it.
+
+    Attributes:
+        lens: The camera that took the frame.
+        reference_lens: The reference camera. Both are as fitted, if no calibration was given.
+        reference_from_camera: The mount, and any turn between the two exposures.
+        covariance_rad2: Of the mount.
+        gain: The factor that brings the frame's starlight to the reference's.
+    """
+
+    lens: Camera
+    reference_lens: Camera
+    reference_from_camera: Array
+    covariance_rad2: Array
+    gain: float
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    frame: Frame | None  # None if no aligned camera gave a frame
-    left_out: dict[int, str]  # camera: why
+    """The stacked frame, or None if no camera could be used, and why each camera was left out."""
+
+    frame: Frame | None
+    left_out: dict[int, str]
 
 
 class Stacker:
-    def __init__(self, count: int, settings: Settings) -> None:
-        self._count, self._settings = count, settings
-        path = settings.alignment_file
-        self.alignments = load_alignments(path) if path and Path(path).exists() else {}
-        self._identifier = Identifier(replace(settings, tracking=False))
-        self._motion = ExposureTurns(settings)
-        self._reference: Camera | None = None  # as given, and so the stack's
-        self._lenses: dict[int, tuple[Camera, Camera]] = {}  # as given, and as fitted if need be
+    """Keeps each camera's resampling for as long as its placement stays the same."""
+
+    def __init__(self, method: str) -> None:
+        self._method = method
         self._resamplings: dict[int, tuple[tuple[object, ...], Resampling]] = {}
-        self._frames = 0
 
-    def save(self) -> None:
-        if self._settings.alignment_file and self.alignments:
-            save_alignments(self.alignments, self._settings.alignment_file)
+    def stack(
+        self, frames: dict[int, Frame], placements: dict[int, Placement], reference: Camera
+    ) -> Stack:
+        """One frame of `reference`, with the stamp of the first camera in `frames`.
 
-    def stack(self, frames: dict[int, Frame], reference: Camera | None = None) -> Stack:
-        """`reference` is camera 0's calibration, in case that camera has never given a frame."""
-        self._reference = frames[0].camera if 0 in frames else self._reference or reference
-        left_out = {camera: "no frame" for camera in range(self._count) if camera not in frames}
-        lead = min(
-            (camera for camera in frames if not camera or camera in self.alignments), default=None
-        )
-        if lead is None or not self._reference:
-            return Stack(None, left_out | dict.fromkeys(frames, "not aligned yet"))
+        Each camera but the reference needs a placement. The steps are those of Zhao, "Development
+        of a low-cost multi-camera star tracker for small satellites":
 
-        turns = self._motion.turns(frames, lead, self._alignment(lead))
-        left_out |= {
-            camera: "out of step while turning" for camera in frames if camera not in turns
-        }
-        frames = {camera: frames[camera] for camera in turns}
-        self._frames += 1
-        if lead == 0 and (self._frames <= _EAGER_FRAMES or self._frames % 10 == 0):
-            self._measure(frames, turns)
-
-        layers, ceiling, unsure = [], np.inf, []
+        1. Take each frame's background away, and scale it to the reference's gain.
+        2. Resample it onto the reference's pixels, undistorting and turning it in one step.
+        3. Combine the frames pixel by pixel.
+        """
+        layers, left_out, ceiling, covariances_rad2 = [], {}, np.inf, []
         for camera, frame in frames.items():
             image = flatten(frame.pixels, frame.bayer)
-            if (camera and camera not in self.alignments) or not self._has_lens(camera, frame):
-                left_out[camera] = "not aligned yet"
-            elif image.blinded or image.headroom <= 0:
+            if image.blinded or image.headroom <= 0:
                 left_out[camera] = "blinded" if image.blinded else "black"
-            else:
-                erase_spikes(image)  # resampling would blur them into stars
-                gain = self._alignment(camera).gain
-                if image.clipped and not restore_peaks(image):
-                    ceiling = min(ceiling, _CLIPPING_SHARE * image.headroom * gain)
-                pixels, coverage = self._resample(camera, image.residual, turns[camera])
-                layers.append(Layer(pixels * np.float32(gain), coverage, image.noise * gain))
-                unsure += [self._alignment(camera).covariance_rad2] if camera else []
+                continue
+            erase_spikes(image)  # resampling would blur them into stars
+            gain = placements[camera].gain if camera else 1.0
+            if image.clipped and not restore_peaks(image):
+                ceiling = min(ceiling, _CLIPPING_SHARE * image.headroom * gain)
+            pixels, coverage = image.residual, np.ones_like(image.residual)
+            if camera:
+                _check_size(camera, pixels, placements[camera].lens)
+                resampling = self._resampling(camera, placements[camera])
+                pixels, coverage = resampling.apply(pixels), resampling.coverage
+                covariances_rad2.append(placements[camera].covariance_rad2)
+            _check_size(0, pixels, reference)
+            layers.append(Layer(pixels * np.float32(gain), coverage, image.noise * gain))
         if not layers:  # the extractor can say what is wrong with the reference's own frame
             return Stack(frames.get(0), left_out)
 
-        # Each camera pulls the stack by its share of its alignment's error, half of which is
-        # the reference's own and common to all.
-        pointing_covariance = (
-            sum(unsure, np.zeros((3, 3))) * (len(unsure) + 1) / (2 * len(layers) ** 2)
-        )
         stacked = replace(
-            frames[lead],
-            pixels=np.minimum(combine(layers, self._settings.stack_method), np.float32(ceiling)),
-            camera=self._reference,
+            frames[min(frames)],
+            pixels=np.minimum(combine(layers, self._method), np.float32(ceiling)),
+            camera=reference,
             bayer=None,
-            pointing_covariance_rad2=pointing_covariance,
+            pointing_covariance_rad2=_pointing_covariance(covariances_rad2, len(layers)),
         )
         return Stack(stacked, left_out)
 
-    def _alignment(self, camera: int) -> Alignment:
-        return self.alignments[camera] if camera else _EXACT
+    def _resampling(self, camera: int, placement: Placement) -> Resampling:
+        reference, lens = placement.reference_lens, placement.lens
+        key = reference, lens, placement.reference_from_camera.tobytes()
+        if camera not in self._resamplings or self._resamplings[camera][0] != key:
+            resampling = Resampling(reference, lens, placement.reference_from_camera)
+            self._resamplings[camera] = key, resampling
+        return self._resamplings[camera][1]
 
-    def _has_lens(self, camera: int, frame: Frame) -> bool:
-        if frame.camera.calibrated:
-            self._lenses[camera] = frame.camera, frame.camera
-        known = camera in self._lenses and self._lenses[camera][0] == frame.camera
-        return not camera or (
-            known and (0 in self._lenses or bool(self._reference and self._reference.calibrated))
+
+def _check_size(camera: int, pixels: Array, lens: Camera) -> None:
+    if pixels.shape != (lens.height, lens.width):
+        raise InputError(
+            f"camera {camera} was aligned at another size: "
+            f"{pixels.shape[1]}×{pixels.shape[0]} is not {lens.width}×{lens.height}"
         )
 
-    def _resample(self, camera: int, pixels: Array, turn_rad: Array) -> tuple[Array, Array]:
-        if camera == 0:
-            return pixels, np.ones_like(pixels)
-        reference = self._lenses[0][1] if 0 in self._lenses else self._reference
-        assert reference
-        alignment, lens = self.alignments[camera], self._lenses[camera][1]
-        key = alignment, reference, lens, tuple(turn_rad)
-        if camera not in self._resamplings or self._resamplings[camera][0] != key:
-            matrix = rotation_matrix(turn_rad) @ alignment.reference_from_camera
-            self._resamplings[camera] = key, Resampling(reference, lens, matrix)
-        resampling = self._resamplings[camera][1]
-        return resampling.apply(pixels), resampling.coverage
 
-    def _measure(self, frames: dict[int, Frame], turns: dict[int, Array]) -> None:
-        """Solve each camera alone, and refine its alignment with the difference."""
-        if len(frames) < 2 or not (first := self._solve(0, frames[0])):
-            return
-        reference, reference_fluxes = first
-        for camera, frame in frames.items():
-            if not camera or not (solved := self._solve(camera, frame)):
-                continue
-            attitude, fluxes = solved
-            ratios = [
-                reference_fluxes[star] / fluxes[star] for star in fluxes if star in reference_fluxes
-            ]
-            if not ratios or attitude.mirrored != reference.mirrored:
-                continue
-            signs = MIRROR_SIGNS if reference.mirrored else 1
-            between = reference.icrs_from_camera.T @ attitude.icrs_from_camera * signs
-            new = Alignment(
-                rotation_matrix(-turns[camera]) @ between,
-                (reference.covariance_rad2 + attitude.covariance_rad2) * signs
-                + self._motion.covariances_rad2.get(camera, 0),
-                median(np.array(ratios)),
-            )
-            self.alignments[camera] = (
-                self.alignments[camera].refined(new) if camera in self.alignments else new
-            )
+def _pointing_covariance(mounts_rad2: list[Array], layers: int) -> Array:
+    """How far the errors of m mounts, with covariances Pᵢ, move a stack of n layers.
 
-    def _solve(self, camera: int, frame: Frame) -> tuple[Attitude, dict[int, float]] | None:
-        """One camera's attitude, and the flux of each star by its id."""
-        centroids = Extractor(self._settings).extract(frame)
-        attitude = self._identifier.identify(centroids)
-        if not attitude:
-            return None
-        if self._lenses.get(camera, (None,))[0] != frame.camera:
-            lens = frame.camera if frame.camera.calibrated else attitude.camera
-            self._lenses[camera] = frame.camera, lens
-        fluxes = centroids.fluxes[attitude.centroid_indices]
-        return attitude, dict(zip(attitude.star_ids, fluxes, strict=True))
+    The stack moves by the mean error, Σ eᵢ / n. Each mount is the difference of two attitudes, so
+    half of Pᵢ is the reference's own and common to all. That gives (m + 1) Σ Pᵢ / 2n².
+    """
+    return sum(mounts_rad2, np.zeros((3, 3))) * (len(mounts_rad2) + 1) / (2 * layers**2)

@@ -8,7 +8,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from star_tracker.array.grouping import group_recordings
-from star_tracker.array.stacker import Stacker
+from star_tracker.calibration.camera_array import CameraArray
 from star_tracker.cli import options as shared
 from star_tracker.cli.output import Printer, make_record
 from star_tracker.cli.track_files import CsvFile, Plot
@@ -93,7 +93,7 @@ def _open(options: argparse.Namespace, cameras: list[CameraOptions]) -> list[tup
 def _stacked(
     recordings: list[Recording], settings: Settings, reference: Camera | None
 ) -> Recording:
-    stacker = Stacker(len(recordings), settings)
+    stacker = CameraArray(len(recordings), settings)
     reported: dict[int, str] = {}
     for group in group_recordings(recordings):
         if isinstance(group, InputError):

@@ -1,11 +1,11 @@
-"""What belongs to the sensor and not the sky: a dark frame, and hot pixels learned on the way."""
+"""What belongs to the sensor and not the sky: hot pixels, learned on the way."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.errors import InputError
 from star_tracker.imaging.background import FlatImage
+from star_tracker.imaging.defects import fill_pixels
 from star_tracker.maths.correspondence import FramePair, View
 from star_tracker.maths.geometry import Array, kd_tree
 from star_tracker.model.results import Centroids
@@ -15,35 +15,6 @@ _MOVED_PX = 3.0
 _MOVING_STARS = 4
 _VOTES = 2  # moves of the sky that a source must sit through
 _MAX_VOTES = 6  # and so the moves after which one that has gone is forgotten
-
-
-def subtract_dark(pixels: Array, dark: Array) -> Array:
-    if dark.shape != pixels.shape:
-        raise InputError(
-            f"the dark frame's shape is {dark.shape}, but the image's is {pixels.shape}"
-        )
-    top = np.nanmax(pixels)
-    ceiling = np.float32(top - np.median(dark[::8, ::8]))
-    cleaned = np.minimum(pixels - dark, ceiling)
-    # A saturated star must stay flat on top; a pixel that the dark all but saturates is no star.
-    cleaned[(pixels == top) & (top - dark > ceiling / 2)] = ceiling
-    return cleaned
-
-
-def erase_spikes(image: FlatImage) -> None:
-    """Fill in single bright pixels, in place."""
-    y, x = np.divmod(np.flatnonzero(image.residual > 6 * image.noise), image.residual.shape[1])
-    _fill(image, np.column_stack([x, y]), contrast=6.0)
-
-
-def _fill(image: FlatImage, pixels: Array, contrast: float) -> Array:
-    """Give pixels their neighbours' mean if they are `contrast` times brighter; say which were."""
-    residual = image.residual
-    x, y = np.clip(pixels, 1, np.array(residual.shape[::-1]) - 2).T
-    around = (residual[y - 1, x] + residual[y + 1, x] + residual[y, x - 1] + residual[y, x + 1]) / 4
-    lit = residual[y, x] > contrast * around + 3 * image.noise
-    residual[y[lit], x[lit]] = around[lit]
-    return lit
 
 
 class HotPixels:
@@ -58,7 +29,7 @@ class HotPixels:
         """Fill in each known pixel, so that it shifts no star. Returns those that were lit."""
         if not len(self.known_px):
             return self.known_px
-        return self.known_px[_fill(image, self.known_px, contrast=1.0)]
+        return self.known_px[fill_pixels(image, self.known_px, contrast=1.0)]
 
     def sift(self, centroids: Centroids, sharp_px: Array) -> Centroids:
         """Learn from this frame's spots and sharp points, and drop the spots known to be hot."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.extraction.fixed_pattern import subtract_dark
+from star_tracker.imaging.defects import subtract_dark
 from star_tracker.io.calibration import load_camera
 from star_tracker.io.images import RawImage, list_images, read_image, read_image_file
 from star_tracker.maths.geometry import Array

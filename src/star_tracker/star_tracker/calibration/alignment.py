@@ -1,4 +1,4 @@
-"""How each camera of an array sits against the reference: measured, refined, saved and loaded."""
+"""How each camera of an array sits against the reference: refined, saved and loaded."""
 
 import os
 from dataclasses import dataclass
@@ -13,22 +13,42 @@ from star_tracker.io.text import read_yaml
 from star_tracker.maths.geometry import Array, rotation_matrix, rotation_vector, to_quaternion
 
 FORMAT_VERSION = 1
+# A camera has been moved if a measurement is both 10σ and 20″ from the estimate. Starting again
+# throws away every earlier frame, so both are chosen well above what noise or lens errors give.
 _MOVED_CHI2 = 100.0
 _MOVED_RAD = 1e-4
-_GAIN_MEMORY = 10  # measurements
+_GAIN_MEMORY = 10  # measurements; more would be steadier, and slower to follow a change of gain
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
+    """One camera of an array against the reference camera.
+
+    Attributes:
+        reference_from_camera: The 3×3 rotation from its optical frame to the reference's.
+        covariance_rad2: Of a small rotation about the camera's axes.
+        gain: The factor that brings the camera's starlight to the reference's.
+        count: How many frames it was measured on.
+    """
+
     reference_from_camera: Array
-    covariance_rad2: Array  # about the camera's axes
-    gain: float  # brings the camera's starlight to the reference's
-    count: int = 1  # frames behind it
+    covariance_rad2: Array
+    gain: float
+    count: int = 1
 
     def refined(self, new: "Alignment") -> "Alignment":
-        """The two together, or the new one alone if the camera has clearly been moved."""
+        """The two together, or the new one alone if the camera has clearly been moved.
+
+        The mount is taken to be rigid, so this is a Kalman update of a constant. With R and P
+        this rotation and covariance, and R′ and P′ the new ones:
+
+        1. The innovation is the rotation vector δ = log(Rᵀ R′), with covariance S = P + P′.
+        2. If δᵀ S⁻¹ δ and |δ| are both large, the camera was moved: start from the new one.
+        3. Otherwise K = P S⁻¹, R ← R exp(K δ) and P ← P − K P.
+        4. The gain is the mean of the first measurements, and a moving average from then on.
+        """
         change = rotation_vector(self.reference_from_camera.T @ new.reference_from_camera)
-        precision = np.linalg.inv(self.covariance_rad2 + new.covariance_rad2)
+        precision = np.linalg.pinv(self.covariance_rad2 + new.covariance_rad2)
         if change @ precision @ change > _MOVED_CHI2 and np.linalg.norm(change) > _MOVED_RAD:
             return new
         share = self.covariance_rad2 @ precision
@@ -62,20 +82,19 @@ def load_alignments(path: str | Path) -> dict[int, Alignment]:
         raise InputError(f"{path}: not an alignment file of format version {FORMAT_VERSION}")
     try:
         return {int(camera): _parse(entry) for camera, entry in document["cameras"].items()}
-    except (KeyError, ValueError, TypeError, AttributeError) as error:
+    except (KeyError, ValueError, TypeError, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: malformed alignment ({error})") from None
 
 
 def _parse(entry: dict[str, Array]) -> Alignment:
     quaternion = np.array(entry["reference_from_camera_xyzw"], dtype=float).reshape(4)
     covariance = np.array(entry["covariance_rad2"], dtype=float).reshape(3, 3)
-    gain = float(entry["gain"])
+    gain, count = float(entry["gain"]), int(entry["frames"])
     if not (
-        np.isfinite([*quaternion, gain]).all()
+        np.isfinite([*quaternion, *covariance.ravel(), gain]).all()
         and gain > 0
+        and count >= 0
         and (np.linalg.eigvalsh(covariance) > 0).all()
     ):
         raise ValueError("a number is out of range")
-    return Alignment(
-        Rotation.from_quat(quaternion).as_matrix(), covariance, gain, int(entry["frames"])
-    )
+    return Alignment(Rotation.from_quat(quaternion).as_matrix(), covariance, gain, count)

@@ -1,0 +1,121 @@
+"""Which part of the project may import which, checked by reading the source."""
+
+import ast
+import re
+from functools import cache
+from importlib.util import resolve_name
+from itertools import permutations
+from pathlib import Path
+
+import pytest
+
+import star_tracker
+
+ROOT = Path(__file__).parents[1]
+STAGES = [
+    f"star_tracker.{name}" for name in ("array", "extraction", "rate", "identification", "fusion")
+]
+FOUNDATIONS = [f"star_tracker.{name}" for name in ("model", "maths", "native", "imaging")]
+USERS_OF_STAGES = [f"star_tracker.{name}" for name in ("tracker", "calibration", "library", "cli")]
+ROS = re.compile(r"(rcl|rmw|rosidl|ros2|ament|launch|tf2|cv_bridge)\w*|\w+_(msgs|srvs|interfaces)")
+
+
+def imports_in(source, package):
+    """Every dotted name that the code imports, at any depth, or passes to importlib."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names |= {f"{module}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Call) and node.args:
+            function, name = ast.unparse(node.func).split(".")[-1], node.args[0]
+            if function in ("import_module", "__import__", "find_spec"):
+                name = name.values[0] if isinstance(name, ast.JoinedStr) else name
+                if isinstance(name, ast.Constant):
+                    names.add(resolve_name(name.value, package).rstrip("."))
+    return names
+
+
+@cache
+def imports_by_module():
+    found = {}
+    for manifest in [*ROOT.glob("src/*/setup.py"), ROOT / "benchmarks/setup.py"]:
+        for path in manifest.parent.glob("*/__init__.py"):
+            for file in path.parent.rglob("*.py"):
+                parts = file.relative_to(manifest.parent).with_suffix("").parts
+                found[".".join(parts)] = imports_in(file.read_text(), ".".join(parts[:-1]))
+    return found
+
+
+def within(name, *packages):
+    return any(f"{name}.".startswith(f"{package}.") for package in packages)
+
+
+def imports_of(package):
+    """Pairs of a module in the package and a name that it imports."""
+    modules = {name: each for name, each in imports_by_module().items() if within(name, package)}
+    assert modules, f"there is no {package}"
+    return sorted((module, name) for module, names in modules.items() for name in names)
+
+
+def offences(package, *forbidden):
+    return [pair for pair in imports_of(package) if within(pair[1], *forbidden)]
+
+
+def test_every_way_of_importing_is_seen():
+    source = """
+import a.b
+from . import c
+def f(name):
+    from ..d import e
+    importlib.import_module("g.h")
+    import_module(f"i.{name}")
+"""
+    assert imports_in(source, "p.q") == {"a.b", "p.q.c", "p.d.e", "g.h", "i"}
+
+
+NOT_YET = pytest.mark.xfail(reason="the guide does not yet carry what these two share")
+ENTANGLED = {"star_tracker.rate", "star_tracker.identification"}
+
+
+@pytest.mark.parametrize(
+    ("stage", "other"),
+    [
+        pytest.param(*pair, marks=[NOT_YET] if set(pair) == ENTANGLED else [])
+        for pair in permutations(STAGES, 2)
+    ],
+)
+def test_no_stage_imports_another(stage, other):
+    assert not offences(stage, other)
+
+
+@pytest.mark.parametrize("package", [*STAGES, *FOUNDATIONS])
+def test_nothing_imports_what_is_built_on_it(package):
+    assert not offences(package, *USERS_OF_STAGES)
+    # A public name, taken from the package itself, could come from anywhere.
+    public = [f"star_tracker.{name}" for name in star_tracker.__all__]
+    assert not offences(package, *public)
+
+
+@pytest.mark.parametrize("package", [*FOUNDATIONS, "star_tracker.io", "star_tracker.catalogue"])
+def test_what_the_stages_share_imports_no_stage(package):
+    assert not offences(package, *STAGES)
+
+
+def test_the_core_imports_no_ros():
+    assert not [pair for pair in imports_of("star_tracker") if ROS.fullmatch(pair[1].split(".")[0])]
+
+
+@pytest.mark.parametrize(
+    ("package", "forbidden"),
+    [
+        ("star_tracker", ["star_tracker_node", "camera_drivers", "star_tracker_ros"]),
+        ("star_tracker_node", ["camera_drivers", "star_tracker_ros"]),
+        ("camera_drivers", ["star_tracker_ros"]),
+        ("star_tracker_ros", []),
+    ],
+)
+def test_no_package_imports_one_above_it_or_the_benchmarks(package, forbidden):
+    assert not offences(package, *forbidden, "star_tracker_benchmarks")
