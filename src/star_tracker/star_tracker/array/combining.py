@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from star_tracker import native
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
+from star_tracker.native import kernels
 
 _NODE_PX = 8  # between pixels that are mapped exactly
 _FEATHER_PX = 12  # a camera fades in over this much, so that its edge shifts no star
@@ -45,9 +45,8 @@ class Resampling:
 
     def apply(self, image: Array) -> Array:
         """Of a contiguous float32 image. OpenCV's Lanczos remap takes several times as long."""
-        height, width = image.shape
         out = np.empty_like(self.coverage)
-        native.call("resample", image, width, height, self._map, out.size, _LANCZOS, _PHASES, out)
+        kernels.resample(image, self._map, _LANCZOS, out)
         return out
 
 
@@ -63,12 +62,7 @@ class Layer:
 def combine(layers: list[Layer], method: str) -> Array:
     noises = np.array([layer.noise for layer in layers], np.float32)
     trusts = np.minimum((np.median(noises) / noises) ** 2, 4).astype(np.float32)
-    images = np.array(
-        [(each.pixels.ctypes.data, each.coverage.ctypes.data) for each in layers], np.uintp
-    )
+    images = [image for layer in layers for image in (layer.pixels, layer.coverage)]
     stack = np.empty_like(layers[0].pixels)
-    native.call(
-        "combine_layers", *images.T.copy(), trusts, noises, len(layers), stack.size,
-        _METHODS[method], stack,
-    )  # fmt: skip
+    kernels.combine_layers(trusts, noises, _METHODS[method], stack, *images)
     return stack

@@ -10,13 +10,13 @@ from functools import lru_cache
 import erfa
 import numpy as np
 
-from star_tracker import native
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array, unit
 from star_tracker.model.frame import is_real_date
 from star_tracker.model.site import Site
+from star_tracker.native import kernels
 
 _J2000_UNIX_S = 946_728_000
 _DAY_S = 86_400
@@ -94,16 +94,17 @@ def field_stars(
     cos_radius = math.cos(radius_rad)
     depth = int(2 * count / ((1 - cos_radius) / 2))  # twice the need, for the sky's poor parts
     stars: Array = np.empty(min(count, len(catalogue)), np.int64)
-    found = native.call(
-        "stars_in_cone", catalogue.vectors_icrs, min(depth, len(catalogue)),
-        np.ascontiguousarray(centre_icrs), cos_radius, stars, len(stars),
-    )  # fmt: skip
+    found = kernels.stars_in_cone(catalogue.vectors_icrs[:depth], centre_icrs, cos_radius, stars)
     stars = stars[:found]
     vectors = observer.sees(catalogue, stars)
     fluxes, variances = 10 ** (-0.4 * catalogue.magnitudes[stars]), np.zeros(found)
-    native.call(
-        "blend_stars", stars, load_index(catalogue).brighter_neighbour[stars], found,
-        float(spot_width_rad), vectors, fluxes, variances,
-    )  # fmt: skip
+    kernels.blend_stars(
+        stars,
+        load_index(catalogue).brighter_neighbour[stars],
+        spot_width_rad,
+        vectors,
+        fluxes,
+        variances,
+    )
     kept = fluxes > 0
     return FieldStars(stars[kept], vectors.compress(kept, axis=0), variances[kept])

@@ -8,12 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from star_tracker import native
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera
+from star_tracker.native import kernels
 
 SEARCHED_FOV_DEG = (5.0, 90.0)
 # Mirrors Hit in native/search.c.
@@ -50,10 +50,9 @@ class _Attempt:
         sines = [math.sin(math.atan(half)) for half in detections.half_size.tolist()]
         sky_share = math.asin(sines[0] * sines[1]) / math.pi
         hits: Array = np.zeros(1, _HIT)
-        native.call(
-            "search_triangles", catalogue.vectors_icrs, len(catalogue), index.triangles,
-            index.shape_starts, index.voxel_stars, index.voxel_starts, detections.rays(),
-            detections.error_bounds_rad(), len(detections.points), first, last,
+        kernels.search_triangles(
+            catalogue.vectors_icrs, index.triangles, index.shape_starts, index.voxel_stars,
+            index.voxel_starts, detections.rays(), detections.error_bounds_rad(), first, last,
             self.scale_tolerance, self.slack, _DEPTH_MARGIN / sky_share, self.budget, hits,
         )  # fmt: skip
         hit = hits[0]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from star_tracker import native
 from star_tracker.maths.geometry import Array, median
+from star_tracker.native import kernels
 
 _TILE_PX = 32
 LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles and bins are twice the size
@@ -54,11 +54,9 @@ def _flatten_plane(raw: Array) -> FlatImage:
 
     residual = np.empty(raw.shape, np.float32)
     row_sums, column_sums = np.empty(height, np.float32), np.zeros(width, np.float32)
-    rows, columns = levels.shape
-    native.call(
-        "subtract_levels", raw, raw.itemsize, width, height, _without_outliers(levels), columns,
-        rows, np.empty((2, width), np.float32), 3.0 * noise, residual, row_sums, column_sums,
-    )  # fmt: skip
+    kernels.subtract_levels(
+        raw, _without_outliers(levels), 3.0 * noise, residual, row_sums, column_sums
+    )
     for offsets, length in ((row_sums[:, None] / width, width), (column_sums / height, height)):
         ordered = np.sort(offsets, axis=None)
         low, middle, high = ordered[len(ordered) // 4 :: len(ordered) // 4][:3]
@@ -97,10 +95,7 @@ def tile_statistics(image: Array, tile_px: int, row_step: int) -> tuple[Array, A
     height, width = image.shape
     rows, columns = max(round(height / tile_px), 1), max(round(width / tile_px), 1)
     means, sigmas = np.zeros((2, rows, columns), np.float32)
-    native.call(
-        "tile_statistics", image, image.itemsize, width, height, columns, rows, row_step,
-        means, sigmas,
-    )  # fmt: skip
+    kernels.tile_statistics(image, row_step, means, sigmas)
     return means, sigmas
 
 

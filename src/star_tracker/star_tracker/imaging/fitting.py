@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from star_tracker import native
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.regions import HALF_HEIGHT_AREA
 from star_tracker.maths.geometry import Array, median
+from star_tracker.native import kernels
 
 # These mirror native/fit.c.
 X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND = range(8)
@@ -82,11 +82,7 @@ def flux_snrs(stars: Array) -> Array:
 
 def fit(image: FlatImage, starts: Array, gain: float) -> Array:
     stars = starts.copy()
-    height, width = image.raw.shape
-    native.call(
-        "fit_stars", image.residual, image.raw, image.raw.itemsize, width, height,
-        image.ceiling, float(gain), stars, len(stars),
-    )  # fmt: skip
+    kernels.fit_stars(image.raw, image.residual, image.ceiling, gain, stars)
     return stars
 
 

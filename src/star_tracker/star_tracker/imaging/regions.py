@@ -5,9 +5,9 @@ import math
 import cv2
 import numpy as np
 
-from star_tracker import native
 from star_tracker.imaging.background import FlatImage, tile_statistics
 from star_tracker.maths.geometry import Array, median
+from star_tracker.native import kernels
 
 # Mirrors Region in native/regions.c.
 _FIELDS = "x y xx xy yy area height noise sum top_pixel beside_top thinnest"
@@ -50,13 +50,10 @@ class FilteredImage:
 
     def regions(self, threshold_snr: float) -> Array:
         """REGION records, the highest first, whose `noise` is that of one unfiltered pixel."""
-        height, width = self.pixels.shape
-        rows, columns = self.noise_tiles.shape
         regions = np.empty(min(self.pixels.size // 100 + 10, _CAPACITY), REGION)
-        count = native.call(
-            "find_regions", self.pixels, self.image.residual, width, height, self.noise_tiles,
-            columns, rows, float(threshold_snr), regions, len(regions),
-        )  # fmt: skip
+        count = kernels.find_regions(
+            self.pixels, self.image.residual, self.noise_tiles, threshold_snr, regions
+        )
         regions = regions.take(np.argsort(-regions["height"][:count], kind="stable"))
         regions["noise"] /= self.noise_gain
         return regions

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from star_tracker import native
 from star_tracker.maths.geometry import Array
+from star_tracker.native import kernels
 
 _GATE_CHI2 = 16.0
 _CHANCE_PER_GATE = 0.15  # a gate admits only partners so bright that this few fall in by chance
@@ -27,11 +27,14 @@ def pair_up(
     dispute goes to the nearer point.
     """
     pairs = np.empty((2, len(points)), np.int64)
-    count = native.call(
-        "pair_up", np.ascontiguousarray(points), np.ascontiguousarray(gates), len(points),
-        np.ascontiguousarray(partners), len(partners), _GATE_CHI2,
-        _CHANCE_PER_GATE * len(partners) / partners_per_area, np.empty(len(points)), pairs,
-    )  # fmt: skip
+    count = kernels.pair_up(
+        points,
+        gates,
+        partners,
+        _GATE_CHI2,
+        _CHANCE_PER_GATE * len(partners) / partners_per_area,
+        pairs,
+    )
     return pairs[0, :count], pairs[1, :count]
 
 

@@ -1,9 +1,9 @@
 /* Maximum-likelihood fit of a star: a Gaussian spot, smeared along a slightly bent line. */
+#include "binding.h"
+
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
-
-#include "pixels.h"
 
 /* WIDTH is the spot's σ with the pixel's own blur. Length is fitted as its square, whose
  * derivative does not vanish for a round spot. The path lies BEND × (along / length)² off its
@@ -13,10 +13,11 @@ enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND, PARAMETERS };
 #define MAX_SAMPLES 40000
 #define BATCH 128 /* samples whose slopes are held at once */
 #define VECTOR 8
+#define LARGEST_VALUE 1e18 /* whose square a float still holds */
 #define MIN_WIDTH 0.3
 #define ROOT_2PI 2.5066283f
 
-/* Mirrors STAR in extraction/fitting.py. */
+/* Mirrors STAR in imaging/fitting.py. */
 typedef struct {
     double value[PARAMETERS];  /* in: the start and the prior's mean; out: the fit */
     double spread[PARAMETERS]; /* the prior's σ; 0 holds a parameter fixed */
@@ -43,10 +44,10 @@ INLINE Shape shape_of(const double *value) {
 
 /* exp(−t²/2) to 3 parts in a million. Unlike the C library's, a loop over this is vectorised. */
 INLINE float bell(float t2) {
-    float power = -0.72134752f * t2; /* of 2 */
+    float power = MAX(-0.72134752f * t2, -30.f); /* of 2; any lower would soon be denormal */
     int whole = (int)(power - 0.5f);
     float f = (power - whole) * 0.69314718f;
-    union { int32_t bits; float value; } scale = {(MAX(whole, -30) + 127) << 23};
+    union { int32_t bits; float value; } scale = {(whole + 127) << 23};
     return scale.value * (1 + f * (1 + f * (1.f / 2 + f * (1.f / 6 + f * (1.f / 24 + f / 120)))));
 }
 
@@ -116,13 +117,16 @@ INLINE void gather(const Image *image, const Shape *s, float radius, float slack
     float half = s->length / 2 + slack, reach = radius + fabsf(s->curve) * half * half;
     float reach_x = half * fabsf(s->cos) + reach, reach_y = half * fabsf(s->sin) + reach;
     int count = 0;
-    for (int y = MAX(ceilf(s->y - reach_y), 0); y <= MIN(s->y + reach_y, image->height - 1); y++) {
+    int top = CLAMP(ceilf(s->y - reach_y), 0, image->height);
+    int bottom = MIN((int)CLAMP(floorf(s->y + reach_y), -1, image->height), image->height - 1);
+    for (int y = top; y <= bottom; y++) {
         float dy = y - s->y, left = -reach_x, right = reach_x;
         if (fabsf(s->sin) > 0.01f) { /* a slanting streak crosses only part of each row */
             float crossing = dy * s->cos / s->sin, spread = reach / fabsf(s->sin);
             left = MAX(left, crossing - spread), right = MIN(right, crossing + spread);
         }
-        for (int x = MAX(ceilf(s->x + left), 0); x <= MIN(s->x + right, image->width - 1); x++) {
+        int last = MIN((int)CLAMP(floorf(s->x + right), -1, image->width), image->width - 1);
+        for (int x = CLAMP(ceilf(s->x + left), 0, image->width); x <= last; x++) {
             float dx = x - s->x, u = dx * s->cos + dy * s->sin, raw;
             float v = dy * s->cos - dx * s->sin - s->curve * u * u, past = MAX(fabsf(u) - half, 0);
             if (v * v + past * past > radius * radius || count == MAX_SAMPLES) continue;
@@ -241,12 +245,20 @@ INLINE void assess(Star *star, const Samples *samples, float gain) {
     star->gain = excess / MAX(excess_weight, 1e-300), star->gain_weight = excess_weight;
 }
 
+/* A star that an earlier fit lost may hold anything. */
+INLINE int can_be_fitted(const Star *star) {
+    int usable = star->value[WIDTH] > 0 && star->value[LENGTH2] >= 0 && star->noise > 0;
+    for (int i = 0; i < PARAMETERS; i++) usable &= fabs(star->value[i]) < LARGEST_VALUE;
+    return usable && fabs(star->min_radius) < LARGEST_VALUE && star->noise < LARGEST_VALUE;
+}
+
 INLINE void fit_star(const Image *image, Star *star, float gain, Samples *samples) {
     double prior[PARAMETERS];
     memcpy(prior, star->value, sizeof prior);
     Shape window = {0};
     star->snr = 0;
     for (int round = 0; round < 24; round++) {
+        if (!can_be_fitted(star)) return;
         Shape s = shape_of(star->value);
         float moved = fabsf(s.x - window.x) + fabsf(s.y - window.y) +
                       3 * fabsf(s.width - window.width) + fabsf(s.length - window.length) / 2 +
@@ -266,11 +278,21 @@ INLINE void fit_star(const Image *image, Star *star, float gain, Samples *sample
 
 /* Fit each star in place; one that is lost gets an SNR of 0. `residual` is `raw` less the
  * background, and raw pixels from `ceiling` up are saturated. */
-WIDE_VECTORS int fit_stars(const float *residual, const void *raw, int depth, int width, int height,
-                           double ceiling, double gain, Star *stars, int count) {
-    Image image = {residual, raw, depth, width, height, ceiling};
+WIDE_VECTORS static void fit_stars(const Image *image, float gain, Star *stars, int count,
+                                   Samples *samples) {
+    for (int n = 0; n < count; n++) fit_star(image, stars + n, gain, samples);
+}
+
+KERNEL(fit_stars) {
+    IMAGE(raw);
+    BULK_INPUT(float, residual, P, Q);
+    NUMBER(float, ceiling, -1e30, 1e30);
+    NUMBER(float, gain, 0, 1e30);
+    OUTPUT(Star, stars, N);
+    Image image = {residual, raw.pixels, raw.depth, raw.width, raw.height, ceiling};
     Samples *samples = malloc(sizeof(Samples));
-    for (int n = 0; samples && n < count; n++) fit_star(&image, stars + n, gain, samples);
+    if (!samples) return PyErr_NoMemory();
+    WITHOUT_GIL(fit_stars(&image, gain, stars, SIZE(N), samples));
     free(samples);
-    return 0;
+    Py_RETURN_NONE;
 }

@@ -1,52 +1,11 @@
-/* Find the stars of a field, and pair points with them. */
+/* Pair points. */
+#include "binding.h"
+
 #include <math.h>
-
-#include "pixels.h"
-
-/* In units of the spot's σ: closer stars make one spot, and up to PULL_WIDTHS they disturb it. */
-#define MERGE_WIDTHS 3.0
-#define PULL_WIDTHS 6.0
-
-/* The indices of up to `wanted` of the first `count` unit vectors that lie in a cone. */
-int stars_in_cone(const double (*vectors)[3], int count, const double *axis, double cos_radius,
-                  int64_t *found, int wanted) {
-    int kept = 0;
-    for (int n = 0; n < count && kept < wanted; n++)
-        if (vectors[n][0] * axis[0] + vectors[n][1] * axis[1] + vectors[n][2] * axis[2] > cos_radius)
-            found[kept++] = n;
-    return kept;
-}
-
-/* Fold each of a field's `stars` (indices, rising) into its nearest brighter `neighbour` if the two
- * make one spot, which leaves it no flux. Add to `variances` the doubt that a close pair leaves. */
-int blend_stars(const int64_t *stars, const int32_t *neighbours, int count, double spot_width,
-                double (*vectors)[3], double *fluxes, double *variances) {
-    for (int guest = count - 1; guest > 0; guest--) { /* faintest first, so that chains fold up */
-        int host = guest - 1;
-        while (host && stars[host] > neighbours[guest]) host--;
-        if (stars[host] != neighbours[guest]) continue;
-        double offset[3], apart2 = 0, share = fluxes[guest] / (fluxes[guest] + fluxes[host]);
-        for (int i = 0; i < 3; i++) {
-            offset[i] = vectors[guest][i] - vectors[host][i];
-            apart2 += offset[i] * offset[i];
-        }
-        double widths = sqrt(apart2) / spot_width;
-        if (widths < MERGE_WIDTHS) {
-            for (int i = 0; i < 3; i++) vectors[host][i] += share * offset[i];
-            fluxes[host] += fluxes[guest], fluxes[guest] = 0;
-            variances[host] += share * share * apart2 / 4;
-        } else if (widths < PULL_WIDTHS) {
-            double overlap = exp(-widths * widths / 4);
-            variances[host] += share * share * apart2 * overlap;
-            variances[guest] += apart2 * overlap;
-        }
-    }
-    return 0;
-}
 
 /* See pair_up in pairing.py. A gate of area A looks at the first `depth_area` / A partners.
  * `pairs` is (2, count), and `chi2` room for `count`. Returns the number of pairs. */
-int pair_up(const double (*points)[2], const double (*gates)[4], int count,
+static int pair_up(const double (*points)[2], const double (*gates)[4], int count,
             const double (*partners)[2], int partner_count, double gate_chi2, double depth_area,
             double *chi2, int64_t *pairs) {
     int64_t *nearest = pairs + count;
@@ -71,4 +30,18 @@ int pair_up(const double (*points)[2], const double (*gates)[4], int count,
     for (int n = 0; n < count; n++)
         if (nearest[n] >= 0) pairs[kept] = n, nearest[kept++] = nearest[n];
     return kept;
+}
+
+KERNEL(pair_up) {
+    INPUT(double, points, N, 2);
+    INPUT(double, gates, N, 2, 2);
+    INPUT(double, partners, M, 2);
+    NUMBER(double, gate_chi2, 1e-3, 1e3);
+    NUMBER(double, depth_area, 0, 1e30);
+    OUTPUT(int64_t, pairs, 2, N);
+    double *chi2 = malloc(sizeof(double) * (SIZE(N) + 1));
+    if (!chi2) return PyErr_NoMemory();
+    int count = pair_up(points, gates, SIZE(N), partners, SIZE(M), gate_chi2, depth_area, chi2, pairs);
+    free(chi2);
+    return PyLong_FromLong(count);
 }

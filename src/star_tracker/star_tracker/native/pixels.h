@@ -3,6 +3,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+typedef struct { const void *pixels; int depth, width, height; } RawImage;
+
+/* If `a` is NaN these give `b`, so CLAMP always gives a number in range. */
+#undef MIN
+#undef MAX
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define CLAMP(value, low, high) MIN(MAX(value, low), high)

@@ -1,12 +1,12 @@
 /* Connected regions around the peaks of a filtered image. */
+#include "binding.h"
+
 #include <math.h>
 #include <stdlib.h>
 
-#include "pixels.h"
-
 #define MAX_AREA 6000 /* anything larger is the Moon, a limb or a cloud */
 
-/* Mirrors REGION in extraction/regions.py. */
+/* Mirrors REGION in imaging/regions.py. */
 typedef struct {
     double x, y, xx, xy, yy; /* centre and second moments */
     double area, height, noise, sum;
@@ -79,18 +79,18 @@ static inline int is_peak(const float *at, int width) {
 }
 
 /* Find up to `capacity` regions whose peak is `threshold` times the noise of its tile, (rows,
- * columns). Returns their number. */
-WIDE_VECTORS int find_regions(const float *filtered, const float *residual, int width, int height,
-                              const float *noise, int columns, int rows, double threshold,
-                              Region *regions, int capacity) {
+ * columns). Returns their number, or −1 if there is no memory. */
+WIDE_VECTORS static int find_regions(const float *filtered, const float *residual, int width,
+                                     int height, const float *noise, int columns, int rows,
+                                     double threshold, Region *regions, int capacity) {
     uint8_t *seen = calloc((size_t)width * height, 1);
     int queue[MAX_AREA], found = 0;
-    if (!seen) return 0;
+    if (!seen) return -1;
     for (int y = 1; y < height - 1; y++) {
         const float *line = filtered + (size_t)y * width;
         const float *line_noise = noise + (int64_t)y * rows / height * columns;
         for (int column = 0, left = 1, right; column < columns; column++, left = right) {
-            right = MIN((int)((column + 1) * ((double)width / columns) + 0.5), width - 1);
+            right = CLAMP((int)((column + 1) * ((double)width / columns) + 0.5), 1, MAX(width - 1, 1));
             float limit = threshold * line_noise[column];
             int above = 0;
             for (int x = left; x < right; x++) above |= line[x] > limit;
@@ -106,4 +106,19 @@ WIDE_VECTORS int find_regions(const float *filtered, const float *residual, int 
     }
     free(seen);
     return found;
+}
+
+KERNEL(find_regions) {
+    BULK_INPUT(float, filtered, P, Q);
+    BULK_INPUT(float, residual, P, Q);
+    INPUT(float, noise, N, M);
+    NUMBER(double, threshold, 0, 1e6);
+    int rows = SIZE(N), columns = SIZE(M), found;
+    SIZE(N) = -1; /* free for the next array */
+    OUTPUT(Region, regions, N);
+    REQUIRE(rows && columns, noise, "is empty");
+    REQUIRE(SIZE(P) && SIZE(Q), filtered, "is empty");
+    WITHOUT_GIL(found = find_regions(filtered, residual, SIZE(Q), SIZE(P), noise, columns, rows,
+                                     threshold, regions, SIZE(N)));
+    return found < 0 ? PyErr_NoMemory() : PyLong_FromLong(found);
 }

@@ -1,8 +1,8 @@
 /* Look up triangles of detections in the pattern index, and score each hit by the stars around. */
+#include "binding.h"
+
 #include <math.h>
 #include <string.h>
-
-#include "pixels.h"
 
 #define SHAPE_BINS 256 /* as in catalogue/index.py */
 #define VOXELS 64
@@ -181,7 +181,7 @@ static void try_triangle(Search *s, const int corner[3], int count, Hit *best) {
 /* Search the triangles whose faintest corner is detection `first` to `last` − 1, and leave the best
  * hit in `best`. `errors` bounds each ray's error in radians, and `slack` the lens's, as a share of
  * a triangle's size. The sky has about `stars_per_detection` stars for each one in the field. */
-int search_triangles(const Vector *stars, int star_count, const uint16_t (*triangles)[3],
+static int search_triangles(const Vector *stars, int star_count, const uint16_t (*triangles)[3],
                      const int32_t *shape_starts, const int32_t *voxel_stars,
                      const int32_t *voxel_starts, const Vector *rays, const double *errors,
                      int count, int first, int last, double scale_tolerance, double slack,
@@ -200,4 +200,25 @@ int search_triangles(const Vector *stars, int star_count, const uint16_t (*trian
             }
     }
     return 0;
+}
+
+KERNEL(search_triangles) {
+    BULK_INPUT(double, stars, M, 3);
+    BULK_INPUT(uint16_t, triangles, P, 3);
+    BULK_INPUT(int32_t, shape_starts, SHAPE_BINS * SHAPE_BINS + 1);
+    BULK_INPUT(int32_t, voxel_stars, M);
+    BULK_INPUT(int32_t, voxel_starts, VOXELS * VOXELS * VOXELS + 1);
+    INPUT(double, rays, N, 3);
+    INPUT(double, errors, N);
+    NUMBER(int, first, 0, MAX_DETECTIONS);
+    NUMBER(int, last, 0, MAX_DETECTIONS);
+    NUMBER(double, scale_tolerance, 0, 1e3);
+    NUMBER(double, slack, 0, 1);
+    NUMBER(double, stars_per_detection, 0, 1e30);
+    NUMBER(double, max_candidates, 0, 1e30);
+    OUTPUT(Hit, best, 1);
+    WITHOUT_GIL(search_triangles(stars, SIZE(M), triangles, shape_starts, voxel_stars, voxel_starts,
+                                 rays, errors, SIZE(N), first, last, scale_tolerance, slack,
+                                 stars_per_detection, max_candidates, best));
+    Py_RETURN_NONE;
 }

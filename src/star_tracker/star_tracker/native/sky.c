@@ -1,47 +1,28 @@
 /* The background: its level and noise by tile, and the image with it taken away. */
+#include "binding.h"
+
 #include <math.h>
 #include <stdlib.h>
 
-#include "pixels.h"
+#include "clipping.h"
 
 #define MAX_TILE_SAMPLES 16384
 
-/* Mean and standard deviation of the values, with outliers clipped at 2.5σ until it settles. */
-INLINE void clipped_statistics(const float *values, int count, float *mean, float *sigma) {
-    float centre = values[count / 2], limit = INFINITY;
-    for (int round = 0; round < 20; round++) {
-        float kept = 0, sum = 0, squares = 0;
-#pragma omp simd reduction(+ : kept, sum, squares)
-        for (int i = 0; i < count; i++) {
-            float offset = values[i] - centre, inside = fabsf(offset) <= limit ? 1.f : 0.f;
-            kept += inside;
-            sum += inside * offset;
-            squares += inside * offset * offset;
-        }
-        if (kept == 0) break;
-        float shift = sum / kept, spread = sqrtf(MAX(squares / kept - shift * shift, 0));
-        *mean = centre += shift;
-        *sigma = spread * (round ? 1.0476f : 1); /* what clipping takes from a Gaussian */
-        if (2.5f * *sigma >= 0.975f * limit) break;
-        limit = 2.5f * *sigma;
-    }
-}
-
 /* Fill `means` and `sigmas`, (rows, columns) each, from every `row_step`th row of equal tiles. */
-WIDE_VECTORS int tile_statistics(const void *image, int depth, int width, int height, int columns,
-                                 int rows, int row_step, float *means, float *sigmas) {
+WIDE_VECTORS static void tile_statistics(const void *image, int depth, int width, int height,
+                                         int columns, int rows, int row_step, float *means,
+                                         float *sigmas) {
     float values[MAX_TILE_SAMPLES];
     for (int row = 0; row < rows; row++)
         for (int column = 0; column < columns; column++) {
             int left = (int64_t)column * width / columns, top = (int64_t)row * height / rows;
-            int span = (int64_t)(column + 1) * width / columns - left;
+            int span = MIN((int64_t)(column + 1) * width / columns - left, MAX_TILE_SAMPLES);
             int bottom = (int64_t)(row + 1) * height / rows, count = 0;
-            for (int y = top + row_step / 2; y < bottom && count + span <= MAX_TILE_SAMPLES;
-                 y += row_step, count += span)
+            for (int y = MIN(top + row_step / 2, bottom - 1);
+                 y < bottom && count + span <= MAX_TILE_SAMPLES; y += row_step, count += span)
                 read_pixels(image, depth, (size_t)y * width + left, span, values + count);
             clipped_statistics(values, count, means++, sigmas++);
         }
-    return 0;
 }
 
 /* Which of `tiles` lies before pixel `at` of `size`, and the share of the way to the next one's
@@ -65,10 +46,10 @@ INLINE void stretch(const float *levels, int columns, int width, float *restrict
 /* Write image − level to `residual`, interpolating `levels` (rows, columns) between the tiles'
  * centres. `lines` is room for (2, width). Also sum the residual, clipped to ±`limit`, along each
  * row and each column. */
-WIDE_VECTORS int subtract_levels(const void *image, int depth, int width, int height,
-                                 const float *levels, int columns, int rows, float *lines,
-                                 double limit, float *restrict residual, float *restrict row_sums,
-                                 float *restrict column_sums) {
+WIDE_VECTORS static void subtract_levels(const void *image, int depth, int width, int height,
+                                         const float *levels, int columns, int rows, float *lines,
+                                         double limit, float *restrict residual,
+                                         float *restrict row_sums, float *restrict column_sums) {
     float high = limit, low = -limit, *above = lines, *below = lines + width;
     stretch(levels, columns, width, below);
     for (int y = 0, row = -1; y < height; y++, residual += width) {
@@ -90,5 +71,32 @@ WIDE_VECTORS int subtract_levels(const void *image, int depth, int width, int he
         }
         row_sums[y] = sum;
     }
-    return 0;
+}
+
+KERNEL(tile_statistics) {
+    IMAGE(image);
+    NUMBER(int, row_step, 1, 1e6);
+    OUTPUT(float, means, N, M);
+    OUTPUT(float, sigmas, N, M);
+    REQUIRE(SIZE(N) <= image.height && SIZE(M) <= image.width, means, "has more tiles than pixels");
+    WITHOUT_GIL(tile_statistics(image.pixels, image.depth, image.width, image.height, SIZE(M),
+                                SIZE(N), row_step, means, sigmas));
+    Py_RETURN_NONE;
+}
+
+KERNEL(subtract_levels) {
+    IMAGE(image);
+    INPUT(float, levels, N, M);
+    NUMBER(double, limit, 0, 1e30);
+    OUTPUT(float, residual, P, Q);
+    OUTPUT(float, row_sums, P);
+    OUTPUT(float, column_sums, Q);
+    REQUIRE(SIZE(N) && SIZE(M), levels, "is empty");
+    REQUIRE(SIZE(N) <= image.height && SIZE(M) <= image.width, levels, "has more tiles than pixels");
+    float *lines = malloc(2 * sizeof(float) * image.width);
+    if (!lines) return PyErr_NoMemory();
+    WITHOUT_GIL(subtract_levels(image.pixels, image.depth, image.width, image.height, levels,
+                                SIZE(M), SIZE(N), lines, limit, residual, row_sums, column_sums));
+    free(lines);
+    Py_RETURN_NONE;
 }

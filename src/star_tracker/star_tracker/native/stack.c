@@ -1,17 +1,19 @@
 /* Resample up to four cameras, and combine them pixel by pixel. */
-#include <math.h>
+#include "binding.h"
 
-#include "pixels.h"
+#include <math.h>
 
 enum { MEAN, MIDDLE, SIGMA_CLIP }; /* as in array/combining.py */
 #define MAX_CAMERAS 4
+#define PHASES 256 /* as in array/combining.py */
 
 typedef float Eight __attribute__((vector_size(32), aligned(4)));
 
 /* Interpolate `image` at `count` places (x, y) over 8×8 pixels. Row n of `taps` weighs them for a
  * place n / `phases` past the fourth. Places whose pixels are not all in the image give 0. */
-WIDE_VECTORS int resample(const float *image, int width, int height, const float (*places)[2],
-                          int count, const Eight *taps, int phases, float *restrict out) {
+WIDE_VECTORS static void resample(const float *image, int width, int height,
+                                  const float (*places)[2], int count, const Eight *taps,
+                                  int phases, float *restrict out) {
     for (int n = 0; n < count; n++) {
         float x = places[n][0], y = places[n][1];
         out[n] = 0;
@@ -24,15 +26,14 @@ WIDE_VECTORS int resample(const float *image, int width, int height, const float
         sum *= taps[(int)((x - column) * phases + 0.5f)];
         out[n] = ((sum[0] + sum[4]) + (sum[1] + sum[5])) + ((sum[2] + sum[6]) + (sum[3] + sum[7]));
     }
-    return 0;
 }
 
 /* `layers` and `coverages` (0 to 1) hold `count` images of `size` pixels each. Where fewer cameras
  * see, the stack is dimmed until its noise is the same as elsewhere, so that a noisier border
  * makes no false stars. */
-WIDE_VECTORS int combine_layers(const float *const *layers, const float *const *coverages,
-                                const float *trusts, const float *noises, int count, int size,
-                                int method, float *restrict stack) {
+WIDE_VECTORS static void combine_layers(const float *const *layers, const float *const *coverages,
+                                        const float *trusts, const float *noises, int count,
+                                        int size, int method, float *restrict stack) {
     /* Absent cameras repeat the first with no weight, so that the loops have a fixed length. */
     const float *layer[MAX_CAMERAS], *coverage[MAX_CAMERAS];
     float trust[MAX_CAMERAS], limit[MAX_CAMERAS], all_trust = 0;
@@ -65,5 +66,30 @@ WIDE_VECTORS int combine_layers(const float *const *layers, const float *const *
         float mean = total / kept;
         stack[at] = (by_rank * ranked > 0 ? middle : mean) * weights / sqrtf(variance * all_trust);
     }
-    return 0;
+}
+
+KERNEL(resample) {
+    BULK_INPUT(float, image, P, Q);
+    BULK_INPUT(float, places, N, M, 2);
+    INPUT(float, taps, PHASES + 1, 8);
+    OUTPUT(float, out, N, M);
+    WITHOUT_GIL(resample(image, SIZE(Q), SIZE(P), places, SIZE(N) * SIZE(M), taps, PHASES, out));
+    Py_RETURN_NONE;
+}
+
+KERNEL(combine_layers) {
+    INPUT(float, trusts, N);
+    INPUT(float, noises, N);
+    NUMBER(int, method, MEAN, SIGMA_CLIP);
+    OUTPUT(float, stack, P, Q);
+    REQUIRE(SIZE(N) >= 1 && SIZE(N) <= MAX_CAMERAS, trusts, "is not of one to four cameras");
+    const float *layers[MAX_CAMERAS], *coverages[MAX_CAMERAS];
+    for (int n = 0; n < SIZE(N); n++) {
+        BULK_INPUT(float, layer, P, Q);
+        BULK_INPUT(float, coverage, P, Q);
+        layers[n] = layer, coverages[n] = coverage;
+    }
+    WITHOUT_GIL(combine_layers(layers, coverages, trusts, noises, SIZE(N), SIZE(P) * SIZE(Q), method,
+                               stack));
+    Py_RETURN_NONE;
 }
