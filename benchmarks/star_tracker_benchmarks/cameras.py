@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from star_tracker.calibration.camera_array import CameraArray
-from star_tracker.calibration.lens import calibrate, residuals_px, rms_px
+from star_tracker.calibration.lens import fit_lens, residuals_px, rms_px
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.imaging.background import flatten
 from star_tracker.imaging.regions import FilteredImage
@@ -93,7 +93,7 @@ def calibrate_simulated(
         frame, _ = still_frame(scene, rng)
         centroids.append(extractor.extract(replace(frame, camera=rough)))
         extractor.reset()
-    result = calibrate(centroids, Settings())
+    result = fit_lens(centroids, Settings())
     assert result
     pixels = pixel_grid(lens, 21)
     rays = lens.unproject(pixels)
@@ -124,11 +124,11 @@ def calibration(plan: Plan) -> Table:
         ]
         pairs = []
         for left_out, centroids in enumerate(frames):
-            own = calibrate([centroids], Settings())
-            others = calibrate(frames[:left_out] + frames[left_out + 1 :], Settings())
+            own = fit_lens([centroids], Settings())
+            others = fit_lens(frames[:left_out] + frames[left_out + 1 :], Settings())
             assert own and others
             pairs.append(
-                (rms_px(own.before_px), rms_px(residuals_px(others.camera, [own.sightings[0]])))
+                (rms_px(own.before_px), rms_px(residuals_px(others.camera, [own.matches[0]])))
             )
         before, after = np.array(pairs).T
         worst = f"{(after / before).max():.2f}× its pinhole"

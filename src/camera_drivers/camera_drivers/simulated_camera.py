@@ -12,7 +12,7 @@ from sensor_msgs.msg import Imu
 
 from star_tracker.errors import InputError
 from star_tracker.fusion.body import BodySettings, from_rpy_deg
-from star_tracker.fusion.filter import GyroSample
+from star_tracker.fusion.measurements import GyroSample
 from star_tracker.settings import check_limits, setting
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.imu import SimulatedGyro

@@ -1,10 +1,16 @@
 """Every choice a user can make about the methods. The defaults are meant to need no tuning."""
 
+import inspect
+import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from numbers import Real
+from typing import Any, TypeVar
 
 from star_tracker.errors import InputError
 from star_tracker.model.site import Site
+
+T = TypeVar("T")
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
@@ -15,6 +21,25 @@ def setting(default: Any, description: str, **limits: Any) -> Any:
     return field(default=default, metadata={"description": description, **limits})
 
 
+def documented(kind: type[T]) -> type[T]:
+    """Add each `setting` of a dataclass to its docstring, where `help()` shows it."""
+    lines = [inspect.cleandoc(kind.__doc__ or ""), "", "Attributes:"]
+    for item in fields(kind):  # type: ignore[arg-type]
+        description = item.metadata["description"]
+        first = description[0].upper() if description[0].isascii() else description[0]  # not σ
+        text = f"{item.name}: {first}{description[1:]}."
+        if "choices" in item.metadata:
+            text += f" One of {', '.join(f'`{each!r}`' for each in item.metadata['choices'])}."
+        if "range" in item.metadata:
+            text += " From {:g} to {:g}.".format(*item.metadata["range"])
+        text += f" Default `{item.default!r}`."
+        lines += textwrap.wrap(
+            text, 96, initial_indent=" " * 4, subsequent_indent=" " * 8, break_on_hyphens=False
+        )
+    kind.__doc__ = "\n".join(lines)
+    return kind
+
+
 def check_limits(settings: Any) -> None:
     for item in fields(settings):
         value = getattr(settings, item.name)
@@ -23,14 +48,16 @@ def check_limits(settings: Any) -> None:
             raise InputError(f"{item.name} must be one of {choices}, not {value!r}")
         if "range" in item.metadata:
             low, high = item.metadata["range"]
-            if not all(
-                low <= part <= high for part in (value if type(value) is tuple else [value])
-            ):
+            parts = value if type(value) is tuple else [value]
+            if not all(isinstance(part, Real) and low <= float(part) <= high for part in parts):
                 raise InputError(f"{item.name} must be from {low:g} to {high:g}, not {value}")
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """The choice of methods, and where the camera is. Each is also a flag and a ROS parameter."""
+
     centroid_method: str = setting(
         "psf",
         "how spots are placed: profile fit, or plain or weighted centre of gravity",
@@ -76,6 +103,7 @@ class Settings:
     )
 
     def ground_site(self) -> Site | None:
+        """The place on the ground, or None in space."""
         return (
             Site(self.site[0], self.site[1], self.site[2], self.ut1_minus_utc_s)
             if any(self.site)
@@ -84,7 +112,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("observer_velocity_km_s", "site"):
-            object.__setattr__(self, name, tuple(getattr(self, name)))
+            given = getattr(self, name)
+            object.__setattr__(self, name, tuple(given) if isinstance(given, Iterable) else ())
             if len(getattr(self, name)) != 3:
                 raise InputError(f"{name} needs three numbers")
         check_limits(self)

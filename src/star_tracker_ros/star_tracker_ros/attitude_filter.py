@@ -10,8 +10,8 @@ import numpy as np
 from sensor_msgs.msg import Imu
 
 from star_tracker.fusion.body import SITE_SETTINGS, Body, BodySettings, from_rpy_deg
-from star_tracker.fusion.filter import AttitudeFilter as Filter
-from star_tracker.fusion.filter import GyroSample, GyroSettings, State, sight_of
+from star_tracker.fusion.filter import GyroSettings, KalmanFilter, State
+from star_tracker.fusion.measurements import GyroSample, star_measurement
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.maths.geometry import ARCSEC_RAD, to_quaternion
 from star_tracker.settings import Settings, setting
@@ -23,8 +23,11 @@ from star_tracker_node.publishing import header, quaternion, vector
 from star_tracker_node.stage import RESULT_QUEUE, Stage
 from star_tracker_node.subscriptions import Companion, FollowingSubscription
 
-_IMU_QUEUE = 200
+_IMU_QUEUE = 200  # two seconds at 100 Hz, so that a busy moment loses no sample
+_RATE_WAIT_S = 0.2  # a frame's rate is published before its solution, so it is seldom waited for
+# When the diagnostics speak up. Each is long enough that one late message does not set it off.
 _COASTING_S = 3.0
+_IMU_SILENCE_S = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +43,7 @@ class AttitudeFilter(Stage):
         super().__init__("attitude_filter", "no solutions: see star_identifier", **options)
         gyro, imu = self.declare(GyroSettings), self.declare(ImuSettings)
         self._body = Body(self.declare(BodySettings), self.declare(Settings, SITE_SETTINGS))
-        self._filter, self._lock = Filter(gyro), threading.Lock()
+        self._filter, self._lock = KalmanFilter(gyro), threading.Lock()
         self._body_from_imu = from_rpy_deg(imu.imu_rpy_deg)
         self._default_covariance = math.radians(gyro.gyro_noise_deg_s) ** 2 * np.eye(3)
         self._last_imu_s: float | None = None
@@ -61,15 +64,17 @@ class AttitudeFilter(Stage):
 
     def process(self, solution: msg.Solution) -> None:
         frame_ns = stamp_ns(solution)
-        message = self._rates.take(frame_ns, 0.2)
+        message = self._rates.take(frame_ns, _RATE_WAIT_S)
         rate, attitude = message and read_rate(message), None
         if solution.solved:
             matrix = rotation(solution.icrs_from_camera).as_matrix()
             attitude = matrix, solution.covariance_rad2.reshape(3, 3)
             self._last_attitude_ns = frame_ns
-        if sight := sight_of(frame_ns, attitude, rate or None, self._body.body_from_camera):
+        if measured := star_measurement(
+            frame_ns, attitude, rate or None, self._body.body_from_camera
+        ):
             with self._lock:
-                self._filter.add_sight(sight)
+                self._filter.add_stars(measured)
         self._report(frame_ns)
 
     def _on_imu(self, message: Imu) -> None:
@@ -103,7 +108,7 @@ class AttitudeFilter(Stage):
 
     def _report(self, frame_ns: int) -> None:
         state = self._estimate
-        if not state or time.monotonic() - (self._last_imu_s or 0) > 1:
+        if not state or time.monotonic() - (self._last_imu_s or 0) > _IMU_SILENCE_S:
             self.set_state(ERROR, f"the IMU has stopped: check {self._input.topic}")
             return
         sigma_arcsec = math.sqrt(state.covariance[:3, :3].trace()) / ARCSEC_RAD

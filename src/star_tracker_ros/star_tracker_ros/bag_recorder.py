@@ -18,7 +18,10 @@ from star_tracker_node.node import OK, WARN, TrackerNode
 from star_tracker_node.process import run_node
 
 _MOST_WAITING_BYTES = 2**28  # for the disk; beyond this, messages are dropped
+# Queues in DDS. Deeper ones ride out a longer stall, and an image's place costs megabytes.
 _IMAGE_DEPTH, _DEPTH = 20, 500
+_DISCOVERY_PERIOD_S = 0.1  # a new topic's messages are missed for up to this long
+_POLL_S = 0.1  # how soon a request to stop is seen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +47,7 @@ class BagRecorder(TrackerNode):
         self._outside = {"/diagnostics", "/tf_static", images}
         self._outside |= {beside(images, name) for name in ("camera_info", "frame_info")}
         self._discover()
-        self.every(0.1, self._discover)
+        self.every(_DISCOVERY_PERIOD_S, self._discover)
 
     def _discover(self) -> None:
         inside = self.get_namespace().rstrip("/") + "/"
@@ -101,7 +104,7 @@ class BagRecorder(TrackerNode):
             self.set_state(OK, f"recording to {self._path}")
             while self._waiting or not self.stopping.is_set():
                 with self._arrival:
-                    if not self._arrival.wait_for(lambda: self._waiting, 0.1):
+                    if not self._arrival.wait_for(lambda: self._waiting, _POLL_S):
                         continue
                     arrival_s, topic, kind, time_ns, data, latched = self._waiting.popleft()
                     self._waiting_bytes -= len(data)

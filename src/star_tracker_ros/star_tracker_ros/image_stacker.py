@@ -19,8 +19,13 @@ from star_tracker_node.process import run_node
 from star_tracker_node.publishing import FramePublisher
 from star_tracker_ros.image_input import ImageInput
 
-_SAVE_EVERY_FRAMES = 100
-_LATE_S = 0.15  # how long past half a period a camera is waited for
+# The alignment is saved early, and then seldom enough to spare an SD card.
+_FIRST_SAVE_FRAME, _SAVE_EVERY_FRAMES = 10, 100
+# A camera is waited for during one period, and a little more for transport. Waiting longer would
+# keep more cameras in the stack, and add latency when one stops.
+_LONGEST_PERIOD_S, _LATE_S = 2.0, 0.15
+_SILENCE_S = 2.0  # beyond two periods, so that one late frame raises no error
+_POLL_S = 0.1  # how soon a request to stop is seen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +37,7 @@ class ImageStacker(TrackerNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("image_stacker", **options)
         count = self.declare(ArraySettings).cameras
-        self._stacker = CameraArray(
+        self._array = CameraArray(
             count, self.declare(Settings, ("stack_method", "alignment_file", "catalogue"))
         )
         self._camera_options = self.declare(CameraOptions, ("fov_deg",))
@@ -59,10 +64,10 @@ class ImageStacker(TrackerNode):
                 with self.surviving():
                     self._stack(group)
                 self.count_frame(time.monotonic() - last_s)
-            elif time.monotonic() - last_s > 2 + 2 * self._grouper.period_ns / 1e9:
+            elif time.monotonic() - last_s > _SILENCE_S + 2 * self._grouper.period_ns / 1e9:
                 self.set_state(ERROR, "no images: check that the cameras run")
         with self.surviving():
-            self._stacker.save()
+            self._array.save()
 
     def _next_group(self) -> dict[int, Image]:
         queues = self._grouper.queues
@@ -71,9 +76,9 @@ class ImageStacker(TrackerNode):
             return {camera for camera, queue in enumerate(queues) if not queue} - self._silent
 
         with self._arrival:
-            if not self._arrival.wait_for(lambda: any(queues), 0.1):
+            if not self._arrival.wait_for(lambda: any(queues), _POLL_S):
                 return {}
-            patience_s = min(self._grouper.period_ns / 1e9, 2) + _LATE_S
+            patience_s = min(self._grouper.period_ns / 1e9, _LONGEST_PERIOD_S) + _LATE_S
             if not self._arrival.wait_for(lambda: not missing(), patience_s):
                 self._silent |= missing()
             return self._grouper.pop()
@@ -87,7 +92,7 @@ class ImageStacker(TrackerNode):
                 self.complain(ERROR, f"camera{camera}: {error}")
         if 0 in group:
             self._output.frame_id = group[0].header.frame_id
-        stack = self._stacker.stack(frames)
+        stack = self._array.stack(frames)
         if stack.frame:
             self._output.publish(stack.frame)
         faults = "; ".join(
@@ -95,8 +100,8 @@ class ImageStacker(TrackerNode):
         )
         self.details["cameras"] = len(self._inputs) - len(stack.left_out)
         self.set_state(OK if not faults else WARN if stack.frame else ERROR, faults or "stacking")
-        if self.counters["frames"] % _SAVE_EVERY_FRAMES == 10:
-            self._stacker.save()
+        if self.counters["frames"] % _SAVE_EVERY_FRAMES == _FIRST_SAVE_FRAME:
+            self._array.save()
 
 
 def main() -> int:

@@ -15,7 +15,7 @@ from star_tracker import Rate, Settings
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.fusion.body import Body, BodySettings
-from star_tracker.fusion.filter import sight_of
+from star_tracker.fusion.measurements import star_measurement
 from star_tracker.maths.geometry import ARCSEC_RAD
 from star_tracker.model.site import Site
 from star_tracker.simulation.motion import Motion, named_motion, pointing
@@ -32,7 +32,7 @@ def camera(
     """Noisy attitudes and the rates between them, with no pixels."""
     rng, last = np.random.default_rng(seed), []
 
-    def look(time_s):
+    def measure(time_s):
         noise = rng.normal(0, SIGMAS) + turn(time_s)
         last.append(motion.icrs_from_camera(time_s) * Rotation.from_rotvec(noise))
         stamp_ns, covariance = round(time_s * 1e9), np.diag(SIGMAS**2)
@@ -45,11 +45,11 @@ def camera(
             "gyro",
             9,
         )
-        return sight_of(
+        return star_measurement(
             stamp_ns, (last[-1].as_matrix(), covariance) if solved(time_s) else None, rate, MOUNT
         )
 
-    return look
+    return measure
 
 
 def sizes_arcsec(score):
@@ -89,8 +89,8 @@ def test_stellar_rates_hold_the_attitude_when_the_catalogue_fails():
 
 
 def test_an_outlier_is_ignored_but_a_wrong_start_is_given_up():
-    look = camera(WANDER, turn=lambda t: 0.1 * (t < 2 or 10 < t < 10.3))
-    times_s, score, _ = fly_filter(WANDER, look, 15, 0)
+    measure = camera(WANDER, turn=lambda t: 0.1 * (t < 2 or 10 < t < 10.3))
+    times_s, score, _ = fly_filter(WANDER, measure, 15, 0)
     assert sizes_arcsec(score)[times_s > 5].max() < 60
 
 

@@ -9,14 +9,22 @@ from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.native import kernels
 
-_NODE_PX = 8  # between pixels that are mapped exactly
+# Between pixels that are mapped exactly. The map is all but straight over this much, and mapping
+# every pixel would take 64 times as long.
+_NODE_PX = 8
+_LOBES = 4  # of the Lanczos kernel, and so the margin that it needs; as in native/stack.c
+# Far outside its field a lens model folds back in. Rays are trusted out to a little beyond the
+# corner: this power of its cosine is about 14% more in angle.
+_BEYOND_CORNER_PX, _BEYOND_CORNER_POWER = 32.0, 1.3
+_NOWHERE_PX = -1e4  # so far out that no interpolation between nodes brings it into the image
+_MAX_WEIGHT = 4.0  # against the median camera's, so that one that is nearly black cannot take over
 _FEATHER_PX = 12  # a camera fades in over this much, so that its edge shifts no star
 _METHODS = {"mean": 0, "median": 1, "min_max": 1, "sigma_clip": 2}  # as in native/stack.c
 
 # Linear interpolation would blur and skew the spots, and cubic would shift them.
-_PHASES = 256
-_OFFSETS = np.arange(-3, 5) - np.linspace(0, 1, _PHASES + 1)[:, None]
-_WINDOWED = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / 4)
+_PHASES = 256  # a place is rounded by at most 0.002 px
+_OFFSETS = np.arange(1 - _LOBES, 1 + _LOBES) - np.linspace(0, 1, _PHASES + 1)[:, None]
+_WINDOWED = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / _LOBES)
 _LANCZOS = (_WINDOWED / _WINDOWED.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
@@ -31,9 +39,9 @@ class Resampling:
         nodes = np.stack(np.meshgrid(columns, rows), axis=-1)
         rays = reference.unproject(nodes) @ reference_from_camera
         coarse = camera.project(rays).reshape(nodes.shape)
-        # Far outside its field a lens model folds back in.
-        outside = rays[:, 2] < camera.unproject(np.full((1, 2), -4.0 * _NODE_PX))[0, 2] ** 1.3
-        coarse[outside.reshape(nodes.shape[:2])] = -1e4
+        corner = camera.unproject(np.full((1, 2), -_BEYOND_CORNER_PX))[0]
+        outside = rays[:, 2] < corner[2] ** _BEYOND_CORNER_POWER
+        coarse[outside.reshape(nodes.shape[:2])] = _NOWHERE_PX
         depths_px = (camera.centre_px - np.abs(coarse - camera.centre_px)).min(axis=2)
 
         def to_every_pixel(values: Array) -> Array:
@@ -41,7 +49,7 @@ class Resampling:
             return fine[_NODE_PX:, _NODE_PX:][: reference.height, : reference.width]
 
         self._map = np.ascontiguousarray(to_every_pixel(coarse))
-        self.coverage = np.clip(to_every_pixel((depths_px - 4) / _FEATHER_PX), 0, 1, order="C")
+        self.coverage = np.clip(to_every_pixel((depths_px - _LOBES) / _FEATHER_PX), 0, 1, order="C")
 
     def apply(self, image: Array) -> Array:
         """Of a contiguous float32 image. OpenCV's Lanczos remap takes several times as long."""
@@ -60,9 +68,17 @@ class Layer:
 
 
 def combine(layers: list[Layer], method: str) -> Array:
+    """Combine the layers pixel by pixel, by one of the methods in Zhao's review of stacking.
+
+    1. Each layer weighs 1 / noise², times its coverage at that pixel.
+    2. `mean` is the weighted mean. Where three or more cameras see, `median` and `min_max` drop
+       the highest and lowest values, which for up to four cameras is the same thing.
+       `sigma_clip` is the weighted mean of the values that are near that median.
+    3. Where fewer cameras see, the result is dimmed until its noise is the same as elsewhere.
+    """
     noises = np.array([layer.noise for layer in layers], np.float32)
-    trusts = np.minimum((np.median(noises) / noises) ** 2, 4).astype(np.float32)
+    weights = np.minimum((np.median(noises) / noises) ** 2, _MAX_WEIGHT).astype(np.float32)
     images = [image for layer in layers for image in (layer.pixels, layer.coverage)]
     stack = np.empty_like(layers[0].pixels)
-    kernels.combine_layers(trusts, noises, _METHODS[method], stack, *images)
+    kernels.combine_layers(weights, noises, _METHODS[method], stack, *images)
     return stack

@@ -9,8 +9,10 @@ from star_tracker.io.sequence import Recording
 from star_tracker.model.frame import Frame
 
 T = TypeVar("T")
-MAX_CAMERAS = 4
-_QUEUE = 5
+MAX_CAMERAS = 4  # as in native/stack.c
+_QUEUE = 5  # frames a camera; more would ride out a longer stall, and add memory and latency
+_GAPS_PER_CAMERA = 4  # the period is the median of these, so that a dropped frame does not count
+_FIRST_PERIOD_NS = 10**7  # until one is measured; short, so that only near stamps are grouped
 
 
 class Grouper(Generic[T]):
@@ -21,11 +23,11 @@ class Grouper(Generic[T]):
             raise InputError(f"an array has 2 to {MAX_CAMERAS} cameras, not {count}")
         self.queues: list[deque[tuple[int, T]]] = [deque(maxlen=_QUEUE) for _ in range(count)]
         self._last_ns: list[int | None] = [None] * count
-        self._gaps_ns: deque[int] = deque(maxlen=4 * count)
+        self._gaps_ns: deque[int] = deque(maxlen=_GAPS_PER_CAMERA * count)
 
     @property
     def period_ns(self) -> int:
-        return sorted(self._gaps_ns)[len(self._gaps_ns) // 2] if self._gaps_ns else 10**7
+        return sorted(self._gaps_ns)[len(self._gaps_ns) // 2] if self._gaps_ns else _FIRST_PERIOD_NS
 
     def add(self, camera: int, stamp_ns: int, item: T) -> bool:
         """Returns whether an older frame had to be dropped."""

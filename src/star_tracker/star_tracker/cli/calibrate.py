@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from star_tracker.calibration.lens import Calibration, calibrate, rms_px
+from star_tracker.calibration.lens import LensFit, fit_lens, rms_px
 from star_tracker.cli import options as shared
 from star_tracker.errors import InputError
 from star_tracker.extraction.extractor import Extractor
@@ -16,6 +16,9 @@ from star_tracker.io.calibration import save_camera
 from star_tracker.io.sequence import read_frame
 from star_tracker.model.results import Centroids
 from star_tracker.settings import Settings
+
+_ARROW_SHARE = 0.03  # of the plot's width, for a residual of the usual size
+_LEAST_RESIDUAL_PX = 1e-3  # a perfect fit must not be magnified without end
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,13 +52,13 @@ def run(options: argparse.Namespace) -> int:
         except InputError as error:
             tqdm.write(f"star-tracker: {error}", file=sys.stderr)
     status = 2 if len(frames) < len(set(paths)) else 0
-    if not frames or not (result := calibrate(list(frames.values()), settings)):
+    if not frames or not (result := fit_lens(list(frames.values()), settings)):
         print("star-tracker: no frame matched the sky: check the field of view", file=sys.stderr)
         return status or 1
 
     save_camera(result.camera, options.output)
     for number, path in enumerate(frames):
-        stars = result.sightings.get(number)
+        stars = result.matches.get(number)
         print(f"{len(stars.star_ids) if stars else 'no':>5} stars  {path}")
     lens = result.camera
     print(f"Fitted: {', '.join(result.terms)}. The stars support no other term.")
@@ -72,12 +75,12 @@ def run(options: argparse.Namespace) -> int:
     return status
 
 
-def _plot(result: Calibration, path: Path) -> None:
+def _plot(result: LensFit, path: Path) -> None:
     from matplotlib.figure import Figure
 
     camera = result.camera
-    positions = np.concatenate([each.centroids.positions_px for each in result.sightings.values()])
-    zoom = 0.03 * camera.width / rms_px(result.before_px)
+    positions = np.concatenate([each.centroids.positions_px for each in result.matches.values()])
+    zoom = _ARROW_SHARE * camera.width / max(rms_px(result.before_px), _LEAST_RESIDUAL_PX)
     figure = Figure(figsize=(11, 1 + 5 * camera.height / camera.width), layout="constrained")
     panels = {"Perfect pinhole": result.before_px, "Calibrated": result.after_px}
     for axes, (title, residuals) in zip(figure.subplots(1, 2), panels.items(), strict=True):

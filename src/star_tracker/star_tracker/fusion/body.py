@@ -70,7 +70,11 @@ def roll_pitch_rad(world_from_body: Array) -> tuple[float, float]:
 
 
 def euler_covariance(world_from_body: Array, covariance_rad2: Array) -> Array:
-    """The covariance of roll, pitch and yaw, from that of a small turn about the body's axes."""
+    """The covariance of roll φ, pitch θ and yaw ψ, from that of a small turn about the body's axes.
+
+    A turn (x, y, z) changes them by dψ = (y sin φ + z cos φ) / cos θ, dθ = y cos φ − z sin φ and
+    dφ = x + dψ sin θ.
+    """
     roll, pitch = roll_pitch_rad(world_from_body)
     sin, cos = math.sin(roll), math.cos(roll)
     yaw = np.array([0, sin, cos]) / max(math.cos(pitch), _MIN_COS_PITCH)

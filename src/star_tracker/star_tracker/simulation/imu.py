@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from star_tracker.fusion.filter import GyroSample
+from star_tracker.fusion.measurements import GyroSample
 from star_tracker.maths.geometry import Array
 from star_tracker.simulation.motion import Motion
 
