@@ -1,0 +1,90 @@
+"""Calibrate a camera from frames of the sky."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from star_tracker.calibration.lens import fit_lens, rms_px
+from star_tracker.errors import InputError
+from star_tracker.extraction.extractor import Extractor
+from star_tracker.library import checks
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+from star_tracker.model.frame import Frame, check_pixels
+from star_tracker.model.results import Cause, Centroids, NoResult
+from star_tracker.settings import Settings
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A camera as fitted to the stars, and how well it fits.
+
+    Attributes:
+        camera: The result, ready for `save_camera`, `solve` or a `Frame`.
+        terms: The parts of the lens model that were fitted. The stars support no others.
+        star_counts: How many stars were identified in each frame; 0 where none matched.
+        residual_px: The stars' RMS distance from where `camera` puts them.
+        pinhole_residual_px: The same for the best perfect pinhole, for comparison.
+    """
+
+    camera: Camera
+    terms: tuple[str, ...]
+    star_counts: tuple[int, ...]
+    residual_px: float
+    pinhole_residual_px: float
+
+
+def calibrate(
+    frames: Iterable[Frame | Array],
+    *,
+    fov_deg: float | None = None,
+    time: datetime | str | None = None,
+    settings: Settings | None = None,
+) -> Calibration | NoResult:
+    """Fit the lens, and a colour camera's response, to frames of the sky.
+
+    Five to ten frames of different parts of the sky are enough. They are read one at a time.
+
+    Args:
+        frames: Images of one size, as arrays of pixels or as `Frame`s. Use `Frame`s for a Bayer
+            mosaic. The fit starts from the first one's camera.
+        fov_deg: The field of view across the width, to within 10%. It replaces a `Frame`'s camera.
+            With neither, the field of view is searched for.
+        time: When the frames were taken. It replaces a `Frame`'s stamp.
+        settings: For extraction, the catalogue and the observer.
+    """
+    settings, fov_deg = checks.settings_or_default(settings), checks.field_of_view(fov_deg)
+    if not isinstance(frames, Iterable) or getattr(frames, "ndim", None) == 2:
+        raise InputError("frames must be a list of images, even if there is only one")
+    found: list[Centroids] = []
+    for index, given in enumerate(frames):
+        try:
+            frame = _frame(given, fov_deg)
+            if found and (frame.camera.centre_px != found[0].camera.centre_px).any():
+                raise InputError("its size is not that of the first")
+        except InputError as error:
+            raise InputError(f"frame {index}: {error}") from None
+        if time is not None:
+            frame = replace(frame, stamp_ns=checks.stamp_of(time))
+        found.append(Extractor(settings).extract(frame))
+    if not found:
+        raise InputError("there are no frames to calibrate from")
+    if not (fit := fit_lens(found, settings)):
+        return NoResult(Cause.NO_MATCH, "no frame matched the sky: check the field of view")
+    counts = [len(fit.matches[n].star_ids) if n in fit.matches else 0 for n in range(len(found))]
+    return Calibration(
+        fit.camera, fit.terms, tuple(counts), rms_px(fit.after_px), rms_px(fit.before_px)
+    )
+
+
+def _frame(given: Frame | Array, fov_deg: float | None) -> Frame:
+    if isinstance(given, Frame):
+        rough = Camera.from_fov(given.camera.width, given.camera.height, fov_deg)
+        return given if fov_deg is None else replace(given, camera=rough)
+    if not hasattr(given, "shape"):
+        raise InputError(f"a {type(given).__name__} is neither a Frame nor an array of pixels")
+    pixels = np.asarray(given)
+    check_pixels(pixels)
+    return Frame(pixels, Camera.from_fov(pixels.shape[1], pixels.shape[0], fov_deg))
