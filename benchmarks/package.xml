@@ -17,6 +17,8 @@
   <exec_depend>star_tracker</exec_depend>
   <exec_depend>star_tracker_node</exec_depend>
   <exec_depend>star_tracker_ros</exec_depend>
+  <test_depend>python3-hypothesis</test_depend>
+  <test_depend>python3-pytest</test_depend>
 
   <export>
     <build_type>ament_python</build_type>

@@ -1,4 +1,7 @@
+import importlib.util
 import os
+import sys
+from pathlib import Path
 
 # Before anything imports rclpy: this machine only, and a domain that other runs do not share.
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
@@ -6,18 +9,37 @@ os.environ["ROS_DOMAIN_ID"] = str(80 + os.getpid() % 20)
 # Undated stars stand where they do today, so seeded frames would change from day to day.
 os.environ["STAR_TRACKER_TODAY"] = "2026-12-20"
 
-from pathlib import Path
-
 import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+ROOT = Path(__file__).resolve().parents[1]
+# `colcon test` starts in one package's folder, whose source would hide the package as built.
+IN_A_PACKAGE = Path("package.xml").exists()
+if IN_A_PACKAGE:
+    sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != Path.cwd()]
+    # Some tests borrow from a package above their own. Declaring that would make a cycle, so
+    # colcon does not offer it, and it is taken from the source.
+    for source in [*ROOT.glob("src/*/*/__init__.py"), *ROOT.glob("benchmarks/*/__init__.py")]:
+        if not importlib.util.find_spec(source.parent.name):
+            sys.path.append(str(source.parents[1]))
+            os.environ["PYTHONPATH"] = os.environ.get("PYTHONPATH", "") + os.pathsep + sys.path[-1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _leave_the_package():
+    """Or the processes that tests start would import its source too."""
+    with pytest.MonkeyPatch.context() as patch:
+        if IN_A_PACKAGE:
+            patch.chdir(ROOT)
+        yield
+
 
 @pytest.fixture(scope="session")
 def real_frames():
-    folder = Path(__file__).parents[2] / "shared" / "frames"
+    folder = ROOT.parent / "shared" / "frames"
     if not (folder / "manifest.json").exists():
         pytest.skip("the real sky frames are not beside this checkout, in ../shared/frames")
     return folder

@@ -2,16 +2,19 @@
 
 import ast
 import re
+import sys
 from functools import cache
 from importlib.util import resolve_name
 from itertools import permutations
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
 import star_tracker
 
 ROOT = Path(__file__).parents[1]
+FOLDERS = [*sorted(path.parent for path in ROOT.glob("src/*/setup.py")), ROOT / "benchmarks"]
 STAGES = [
     f"star_tracker.{name}" for name in ("array", "extraction", "rate", "identification", "fusion")
 ]
@@ -41,10 +44,10 @@ def imports_in(source, package):
 @cache
 def imports_by_module():
     found = {}
-    for manifest in [*ROOT.glob("src/*/setup.py"), ROOT / "benchmarks/setup.py"]:
-        for path in manifest.parent.glob("*/__init__.py"):
+    for folder in FOLDERS:
+        for path in folder.glob("*/__init__.py"):
             for file in path.parent.rglob("*.py"):
-                parts = file.relative_to(manifest.parent).with_suffix("").parts
+                parts = file.relative_to(folder).with_suffix("").parts
                 found[".".join(parts)] = imports_in(file.read_text(), ".".join(parts[:-1]))
     return found
 
@@ -119,3 +122,21 @@ def test_the_core_imports_no_ros():
 )
 def test_no_package_imports_one_above_it_or_the_benchmarks(package, forbidden):
     assert not offences(package, *forbidden, "star_tracker_benchmarks")
+
+
+ROSDEP_KEYS = {"cv2": "python3-opencv", "PIL": "python3-pil", "erfa": "python3-astropy"}
+# From pip alone, and imported only for bags, for the benchmark's peer, or on ROS from PyPI.
+OPTIONAL = {"rosbags", "mcap", "apsw", "lz4", "backports", "tetra3rs", "ros_wheels_bootstrapper"}
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_package_xml_names_what_the_package_imports(folder):
+    manifest = ElementTree.parse(folder / "package.xml")
+    package = manifest.findtext("name")
+    declared = {package, *(each.text for each in manifest.iterfind("exec_depend"))}
+    imported = {name.split(".")[0] for _, name in imports_of(package)}
+    assert not {
+        name
+        for name in imported - sys.stdlib_module_names - OPTIONAL
+        if not declared & {name, ROSDEP_KEYS.get(name, f"python3-{name}")}
+    }

@@ -7,7 +7,7 @@
   <license>Apache-2.0</license>
 
   <build_depend>python3-dev</build_depend>
-  <exec_depend>python3-astropy</exec_depend>
+  <exec_depend>python3-astropy</exec_depend>  <!-- brings pyerfa, which has no rosdep key -->
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
@@ -15,8 +15,11 @@
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
+  <test_depend>diagnostic_msgs</test_depend>
   <test_depend>python3-hypothesis</test_depend>
   <test_depend>python3-pytest</test_depend>
+  <test_depend>rclpy</test_depend>
+  <test_depend>star_tracker_msgs</test_depend>
 
   <export>
     <build_type>ament_python</build_type>

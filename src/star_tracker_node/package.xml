@@ -18,6 +18,8 @@
   <exec_depend>star_tracker</exec_depend>
   <exec_depend>star_tracker_msgs</exec_depend>
   <exec_depend>std_msgs</exec_depend>
+  <test_depend>python3-hypothesis</test_depend>
+  <test_depend>python3-pytest</test_depend>
 
   <export>
     <build_type>ament_python</build_type>
