@@ -104,8 +104,10 @@
     threshold_snr: 5.0
     # the brightest detections that are kept (4 to 5000)
     max_stars: 300
-    # CSV star catalogue to use in place of Hipparcos
+    # not used here: the guide brings the stars
     catalogue: ""
+    # longest wait for the last frame's guide, before the newest is used (0 to 600)
+    guide_wait_s: 0.02
     # ROS camera calibration YAML
     camera_file: ""
     # dark frame of the same exposure and gain, to subtract
@@ -126,8 +128,10 @@
 
 /**/stellar_gyro:
   ros__parameters:
-    # CSV star catalogue to use in place of Hipparcos
+    # not used here: the gyro needs no catalogue
     catalogue: ""
+    # longest wait for the last frame's guide, before the newest is used (0 to 600)
+    guide_wait_s: 0.02
     # longest wait for the previous estimator's rate; 0 does without it (0 to 600)
     hint_wait_s: 0.5
 

@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>star_tracker_msgs</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>Messages of the star tracker that no standard type covers.</description>
   <maintainer email="maintainers@star-tracker.invalid">The star-tracker maintainers</maintainer>
   <license>Apache-2.0</license>

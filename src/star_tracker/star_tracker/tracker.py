@@ -1,4 +1,4 @@
-"""The whole pipeline without ROS: the same stages as the nodes, called one after another."""
+"""The loop, without ROS: the same stages as the nodes, called one after another."""
 
 import time
 from dataclasses import dataclass
@@ -7,10 +7,11 @@ from datetime import datetime
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.front_end import FrontEnd
+from star_tracker.extraction.extractor import Extractor
 from star_tracker.identification.identifier import Identifier
 from star_tracker.io.images import parse_time
 from star_tracker.maths.geometry import Array
+from star_tracker.model.attempt import attempt
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame, check_pixels
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
@@ -18,44 +19,58 @@ from star_tracker.rate.chords import ChordEstimator
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.settings import Settings
 
-_SECOND_LOOK_LIMIT = 1e-8  # so that further looks add next to no chance of a false match
+_RETRY_LIMIT = 1e-8  # so that further tries add next to no chance of a false match
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """Everything measured from one frame."""
+    """Everything measured from one frame.
+
+    Attributes:
+        centroids: The stars that were found.
+        attitude: Or why there is none.
+        rate: The best there is, or why there is none.
+        chord_rate: The chord method's own, or that from this frame's arcs.
+        relative_attitude: With respect to an earlier frame, if the gyro has matched this one.
+        timing_ms: Each stage's time, and their `total`, from the pixels to both results.
+    """
 
     centroids: Centroids
     attitude: Attitude | NoResult
-    rate: Rate | NoResult  # the best there is
-    chord_rate: Rate | NoResult  # the chord method's own, or that from this frame's arcs
+    rate: Rate | NoResult
+    chord_rate: Rate | NoResult
     relative_attitude: RelativeAttitude | None
     timing_ms: dict[str, float]
 
 
 class Tracker:
-    """Takes the frames of one camera in order."""
+    """Takes the frames of one camera in order, and gives each one's attitude and rate."""
 
     def __init__(self, settings: Settings | None = None) -> None:
         settings = settings or Settings()
-        self._front = FrontEnd(settings)
-        self._chords, self._gyro = ChordEstimator(settings), StellarGyro(settings)
-        self._identifier = Identifier(settings)
+        self._extractor, self._chords = Extractor(settings), ChordEstimator(settings)
+        self._gyro, self._identifier = StellarGyro(), Identifier(settings)
 
     def reset(self) -> None:
         """Forget earlier frames."""
-        for stage in (self._front, self._chords, self._gyro, self._identifier):
+        for stage in (self._extractor, self._chords, self._gyro, self._identifier):
             stage.reset()
 
     def process(self, frame: Frame) -> Report:
-        clock = _Stopwatch()
-        centroids = self._front.extract(frame)
+        """Measure the next frame, guided by those before it."""
+        clock, guide = _Stopwatch(), self._identifier.guide
+        centroids = attempt(self._extractor.extract, frame, guide)
         clock.lap("extract")
-        chord_rate = self._chords.estimate(centroids)
+        if isinstance(centroids, NoResult):
+            return Report(
+                _nothing_in(frame), centroids, centroids, centroids, None, clock.timing_ms()
+            )
+        chord_rate = attempt(self._chords.estimate, centroids)
         clock.lap("chords")
-        rate, relative = self._gyro.estimate(centroids, chord_rate)
+        measured = attempt(self._gyro.estimate, centroids, chord_rate, guide)
+        rate, relative = (measured, None) if isinstance(measured, NoResult) else measured
         clock.lap("gyro")
-        attitude = self._identifier.identify(centroids, rate)
+        attitude = attempt(self._identifier.track, centroids, rate)
         clock.lap("identify")
         return Report(centroids, attitude, rate, chord_rate, relative, clock.timing_ms())
 
@@ -63,18 +78,33 @@ class Tracker:
         """Forget earlier frames, and find this one's attitude alone."""
         self.reset()
         clock = _Stopwatch()
-        centroids = self._front.extractor.extract(frame)
+        centroids = attempt(self._extractor.extract, frame)
         clock.lap("extract")
-        attitude = self._identifier.identify(centroids)
+        if isinstance(centroids, NoResult):
+            return Report(
+                _nothing_in(frame), centroids, centroids, centroids, None, clock.timing_ms()
+            )
+        attitude = attempt(self._identifier.identify, centroids)
         if not attitude and not frame.camera.calibrated:  # a known camera must give up quickly
-            for other in self._front.extractor.second_looks(frame):
-                found = self._identifier.identify(other)
-                if found and found.false_match_probability < _SECOND_LOOK_LIMIT:
-                    centroids, attitude = other, found
-                    break
+            centroids, attitude = attempt(self._solve_at_fixed_widths, frame) or (
+                centroids,
+                attitude,
+            )
         clock.lap("identify")
         alone = NoResult(Cause.NO_EARLIER_FRAME, "a rate needs an earlier frame")
         return Report(centroids, attitude, alone, alone, None, clock.timing_ms())
+
+    def _solve_at_fixed_widths(self, frame: Frame) -> tuple[Centroids, Attitude] | None:
+        for centroids in self._extractor.at_fixed_widths(frame):
+            attitude = self._identifier.identify(centroids)
+            if attitude and attitude.false_match_probability < _RETRY_LIMIT:
+                return centroids, attitude
+        return None
+
+
+def _nothing_in(frame: Frame) -> Centroids:
+    empty = np.zeros((0, 2)), np.zeros((0, 2, 2)), np.zeros(0)
+    return Centroids(frame.camera, *empty, stamp_ns=frame.stamp_ns, timed=frame.timed)
 
 
 def solve(

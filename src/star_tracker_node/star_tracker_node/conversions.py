@@ -21,7 +21,14 @@ from star_tracker.model.results import (
     Smear,
 )
 from star_tracker_msgs import msg
-from star_tracker_node.publishing import flat_or_zeros, packed, quaternion, time_message, vector
+from star_tracker_node.publishing import (
+    flat_or_zeros,
+    nanoseconds,
+    packed,
+    quaternion,
+    time_message,
+    vector,
+)
 
 _UNMEASURED_VARIANCE = 1e6
 _CENTROID_FIELDS = ("exposure_s", "line_delay_s", "spot_width_px")
@@ -54,6 +61,27 @@ def centroids_message(header: Header, centroids: Centroids) -> msg.Centroids:
         ),
         colour_response=packed(response.flat if (response := centroids.camera.response) else ()),
         **{name: float(getattr(centroids, name)) for name in _CENTROID_FIELDS},
+    )
+
+
+def extraction_message(header: Header, centroids: Centroids) -> msg.Extraction:
+    return msg.Extraction(
+        header=header,
+        window_count=centroids.window_count,
+        false_match_probability=centroids.false_match_probability,
+        drift_rad=np.zeros(3) if centroids.drift_rad is None else centroids.drift_rad,
+    )
+
+
+def with_extraction(centroids: Centroids, message: msg.Extraction | None) -> Centroids:
+    """Centroids are safe without it, as the extractor gives windows only once they are verified."""
+    if not message:
+        return centroids
+    return replace(
+        centroids,
+        window_count=message.window_count,
+        false_match_probability=message.false_match_probability,
+        drift_rad=message.drift_rad if message.drift_rad.any() else None,
     )
 
 
@@ -118,7 +146,7 @@ def read_rate(message: msg.Rate) -> Rate | NoResult:
     return Rate(
         xyz(message.rate_rad_s),
         message.covariance_rad2_s2.reshape(3, 3),
-        message.rate_stamp.sec * 10**9 + message.rate_stamp.nanosec,
+        nanoseconds(message.rate_stamp),
         message.method,
         message.star_count,
         message.sign_known,

@@ -27,8 +27,11 @@ class FrameName:
 
 
 def time_message(stamp_ns: int) -> Time:
-    seconds, nanoseconds = divmod(stamp_ns, 10**9)
-    return Time(sec=seconds, nanosec=nanoseconds)
+    return Time(sec=stamp_ns // 10**9, nanosec=stamp_ns % 10**9)
+
+
+def nanoseconds(time: Time) -> int:
+    return time.sec * 10**9 + time.nanosec
 
 
 def header(stamp_ns: int, frame_id: str) -> Header:

@@ -5,6 +5,9 @@ import time
 from collections import deque
 from typing import Any
 
+from star_tracker.errors import InputError
+from star_tracker.model.attempt import attempt
+from star_tracker.model.results import Cause, NoResult
 from star_tracker_node.node import ERROR, TrackerNode
 
 RESULT_QUEUE = 20
@@ -28,6 +31,9 @@ class Stage(TrackerNode):
     def process(self, message: Any) -> None:
         raise NotImplementedError
 
+    def refuse(self, message: Any, why: NoResult) -> None:
+        """Publish this in place of a result, for a message on which `process` raised."""
+
     def silence(self) -> tuple[bytes, str]:
         return ERROR, self._silence
 
@@ -45,6 +51,19 @@ class Stage(TrackerNode):
                 self.counters["dropped"] += 1
             self._arrival.notify()
 
+    def _answer(self, message: Any) -> None:
+        """Exactly one result, so that no one waits for a frame that failed."""
+        try:
+            failure = attempt(self.process, message)
+        except InputError as error:
+            failure = NoResult(Cause.BAD_INPUT, str(error))
+        except Exception as error:
+            failure = NoResult(Cause.BAD_INPUT, f"could not process a frame: {error!r}")
+        if failure is not None:
+            self.set_state(ERROR, failure.reason)
+            self.get_logger().error(failure.reason, throttle_duration_sec=5.0)
+            self.refuse(message, failure)
+
     def work(self) -> None:
         while not self.stopping.is_set():
             with self._arrival:
@@ -54,5 +73,5 @@ class Stage(TrackerNode):
                     continue
                 arrival_s, message = self._inbox.popleft()
             with self.surviving():
-                self.process(message)
+                self._answer(message)
             self.count_frame(time.monotonic() - arrival_s)

@@ -5,14 +5,17 @@ from typing import Any
 from sensor_msgs.msg import CompressedImage, Image
 
 from star_tracker.errors import InputError
-from star_tracker.front_end import FrontEnd
+from star_tracker.extraction.extractor import Extractor
+from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.io.sequence import CameraOptions
+from star_tracker.model.results import NoResult
 from star_tracker.settings import Settings
-from star_tracker_msgs.msg import Centroids
-from star_tracker_node.conversions import centroids_message
-from star_tracker_node.node import ERROR, OK, WARN
+from star_tracker_msgs.msg import Centroids, Extraction
+from star_tracker_node.conversions import centroids_message, extraction_message
+from star_tracker_node.node import OK, WARN
 from star_tracker_node.process import run_node
 from star_tracker_node.stage import RESULT_QUEUE, Stage
+from star_tracker_ros.hints import Guides
 from star_tracker_ros.image_input import ImageInput
 
 
@@ -20,27 +23,32 @@ class CentroidExtractor(Stage):
     def __init__(self, **options: Any) -> None:
         silence = "no images: check that the camera runs, and the topic's name"
         super().__init__("centroid_extractor", silence, **options)
+        # `catalogue` is accepted for older parameter files; the guide brings the stars.
         settings = self.declare(
             Settings,
             ("centroid_method", "colour_method", "threshold_snr", "max_stars", "catalogue"),
         )
-        self._front = FrontEnd(settings)
+        self._extractor, self._guides = Extractor(settings), Guides(self)
         self._camera_options = self.declare(CameraOptions)
         self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
+        self._extraction = self.create_publisher(Extraction, "extraction", RESULT_QUEUE)
         self._input = ImageInput(self, "image_raw", self.enqueue)
 
+    def refuse(self, message: Image | CompressedImage, why: NoResult) -> None:
+        self._centroids.publish(Centroids(header=message.header, error=why.reason))
+        self._extraction.publish(Extraction(header=message.header))
+
     def process(self, message: Image | CompressedImage) -> None:
+        guide = self._guides.before(stamp_ns(message))
         try:
             frame = self._input.frame(message, self._camera_options)
         except InputError as error:
-            reason = f"{self._input.topic}: {error}"
-            self._centroids.publish(Centroids(header=message.header, error=reason))
-            self.set_state(ERROR, reason)
-            self.get_logger().error(reason, throttle_duration_sec=5.0)
-            return
-        centroids = self._front.extract(frame)
+            raise InputError(f"{self._input.topic}: {error}") from None
+        centroids = self._extractor.extract(frame, guide)
         self._centroids.publish(centroids_message(message.header, centroids))
+        self._extraction.publish(extraction_message(message.header, centroids))
 
+        self.details["windows"] = centroids.window_count
         self.details |= {"stars": len(centroids), "spot_width_px": f"{centroids.spot_width_px:.2f}"}
         if centroids.blinded:
             self.set_state(WARN, "blinded: point away from the light, or shorten the exposure")

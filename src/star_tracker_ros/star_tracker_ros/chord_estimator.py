@@ -19,6 +19,9 @@ class ChordEstimator(Stage):
         self._rate = self.create_publisher(Rate, "chord_rate", RESULT_QUEUE)
         self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
 
+    def refuse(self, message: Centroids, why: NoResult) -> None:
+        self._rate.publish(rate_message(message.header, why))
+
     def process(self, message: Centroids) -> None:
         centroids = read_centroids(message)
         rate = centroids if isinstance(centroids, NoResult) else self._estimator.estimate(centroids)

@@ -22,6 +22,7 @@ class NodeSpec:
 
 
 _PER_CAMERA = ("device", "camera_file", "subdevice")
+_REPLAY_WAIT_S = 30.0  # longer than the slowest search
 _ESTIMATORS = (
     "centroid_extractor",
     "chord_estimator",
@@ -46,7 +47,7 @@ def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
         executable = {"simulator": "simulated_camera", "replay": "replay_camera"}[source]
         cameras = [NodeSpec("camera_drivers", executable, shared)]
     if source == "replay":  # nothing is in a hurry, so give the offline numbers on any machine
-        shared["hint_wait_s"] = 30.0
+        shared["hint_wait_s"] = shared["guide_wait_s"] = _REPLAY_WAIT_S
     stages = ("image_stacker",) * (shared.get("cameras", 1) > 1) + _ESTIMATORS
     stages += ("bag_recorder",) * bool(shared.get("record"))
     return [*(NodeSpec("star_tracker_ros", stage, shared, images) for stage in stages), *cameras]

@@ -15,13 +15,19 @@ from star_tracker.io.ros_messages import decode_image, stamp_ns
 from star_tracker.maths.geometry import to_quaternion
 from star_tracker.model.results import Attitude, NoResult
 from star_tracker.settings import Settings
-from star_tracker_msgs.msg import Centroids, Solution
-from star_tracker_node.conversions import angular_covariance, read_centroids, solution_message
+from star_tracker_msgs.msg import Centroids, Extraction, Guide, Solution
+from star_tracker_node.conversions import (
+    angular_covariance,
+    read_centroids,
+    solution_message,
+    with_extraction,
+)
+from star_tracker_node.guide_messages import guide_message
 from star_tracker_node.node import ERROR, OK, WARN
 from star_tracker_node.process import run_node
 from star_tracker_node.publishing import IMAGE_QUEUE, header, image_message, quaternion
 from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
-from star_tracker_node.subscriptions import FollowingSubscription
+from star_tracker_node.subscriptions import Companion, FollowingSubscription
 from star_tracker_ros.hints import Hints
 from star_tracker_ros.mount import MountPublisher
 
@@ -47,6 +53,8 @@ class StarIdentifier(Stage):
         self._attitude = self.create_publisher(QuaternionStamped, "attitude", RESULT_QUEUE)
         self._pose = self.create_publisher(PoseWithCovarianceStamped, "pose", RESULT_QUEUE)
         self._solution = self.create_publisher(Solution, "solution", RESULT_QUEUE)
+        self._guide = self.create_publisher(Guide, "guide", RESULT_QUEUE)
+        self._extractions = Companion(self, Extraction, "extraction")
         self._annotated = self.create_publisher(Image, "annotated_image", IMAGE_QUEUE)
         self._images: deque[Image] = deque(maxlen=4)
         self._image_input = FollowingSubscription(
@@ -62,22 +70,33 @@ class StarIdentifier(Stage):
         publishers = self.get_publishers_info_by_topic(self.resolve_topic_name("image_raw"))
         return {publisher.topic_type for publisher in publishers} == {"sensor_msgs/msg/Image"}
 
+    def refuse(self, message: Centroids, why: NoResult) -> None:
+        self._answer_with(message, why)
+
     def process(self, message: Centroids) -> None:
-        centroids, hint = read_centroids(message), self._hints.take(message)
+        centroids = read_centroids(message)
+        extraction = self._extractions.take(stamp_ns(message), self._hints.wait_s)
+        hint = self._hints.take(message)
         attitude = (
             centroids
             if isinstance(centroids, NoResult)
-            else self._identifier.identify(centroids, hint)
+            else self._identifier.track(with_extraction(centroids, extraction), hint)
         )
         self._mount.announce(message.header)
         if attitude:
             self._publish(attitude)
         else:
             self.set_state(WARN, attitude.reason)
+        solution = self._answer_with(message, attitude)
+        if self._annotated.get_subscription_count() and not message.error:
+            with self.surviving():  # the frame has had its answer
+                self._annotate(message, solution)
+
+    def _answer_with(self, message: Centroids, attitude: Attitude | NoResult) -> Solution:
         solution = solution_message(message.header, attitude)
         self._solution.publish(solution)
-        if self._annotated.get_subscription_count() and not message.error:
-            self._annotate(message, solution)
+        self._guide.publish(guide_message(message.header, self._identifier.guide))
+        return solution
 
     def _publish(self, attitude: Attitude) -> None:
         optical = quaternion(attitude.quaternion_xyzw)

@@ -4,6 +4,7 @@ from typing import Any
 
 from geometry_msgs.msg import TwistWithCovarianceStamped
 
+from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.model.results import NoResult
 from star_tracker.rate import gyro
 from star_tracker.settings import Settings
@@ -17,25 +18,30 @@ from star_tracker_node.conversions import (
 from star_tracker_node.node import OK, WARN
 from star_tracker_node.process import run_node
 from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
-from star_tracker_ros.hints import Hints
+from star_tracker_ros.hints import Guides, Hints
 
 
 class StellarGyro(Stage):
     def __init__(self, **options: Any) -> None:
         super().__init__("stellar_gyro", NO_CENTROIDS, **options)
-        self._gyro = gyro.StellarGyro(self.declare(Settings, ("catalogue",)))
+        self.declare(Settings, ("catalogue",))  # for older parameter files; the gyro needs none
+        self._gyro, self._guides = gyro.StellarGyro(), Guides(self)
         self._hints = Hints(self, "chord_rate")
         self._twist = self.create_publisher(TwistWithCovarianceStamped, "twist", RESULT_QUEUE)
         self._relative = self.create_publisher(RelativeAttitude, "relative_attitude", RESULT_QUEUE)
         self._rate = self.create_publisher(Rate, "rate", RESULT_QUEUE)
         self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
 
+    def refuse(self, message: Centroids, why: NoResult) -> None:
+        self._rate.publish(rate_message(message.header, why))
+
     def process(self, message: Centroids) -> None:
+        guide = self._guides.before(stamp_ns(message))
         centroids, hint = read_centroids(message), self._hints.take(message)
         rate, relative = (
             (centroids, None)
             if isinstance(centroids, NoResult)
-            else self._gyro.estimate(centroids, hint)
+            else self._gyro.estimate(centroids, hint, guide)
         )
         self._rate.publish(rate_message(message.header, rate))
         if not rate:

@@ -91,7 +91,7 @@ def test_a_second_look_passes_over_lettering():
     image = draw_spots(SHAPE, positions, [400] * 14) + 20
     image = rng.poisson(image + draw_spots(SHAPE, letters, [5000] * len(letters)))
     frame = Frame(image.astype(np.uint16), Camera.from_fov(*SHAPE[::-1], 20))
-    _, found, _ = Extractor(Settings()).second_looks(frame)
+    _, found, _ = Extractor(Settings()).at_fixed_widths(frame)
     assert cKDTree(found.positions_px).query(positions)[0].max() < 0.5
 
 

@@ -109,5 +109,5 @@ def test_each_point_pairs_with_the_nearest_partner_that_no_nearer_point_wants(se
     for place in np.argsort(chi2.min(axis=1)):
         if chi2[place].min() < 16:
             winners.setdefault(chi2[place].argmin(), place)
-    paired, found = pair_up(places, gates, partners, partners_per_area=1e-9)
+    paired, found = pair_up(places, gates, partners, np.zeros_like(gates), area=1e9)
     assert dict(zip(found, paired, strict=True)) == winners

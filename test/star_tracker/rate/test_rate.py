@@ -132,13 +132,13 @@ def test_chords_find_any_axis(weighted, polar_deg, azimuth_deg):
 
 @pytest.mark.parametrize("turn_deg", [(0, 11, 1), (3, -2, 120)])
 def test_large_turns_from_cold_have_no_bias(turn_deg):
-    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
+    rng, gyro = np.random.default_rng(0), StellarGyro()
     gyro.estimate(listed((0, 0, 0), 0, rng, noise_px=0.02))
     assert sigmas_from(gyro.estimate(listed(turn_deg, 1, rng, noise_px=0.02))[0], turn_deg) < 4
 
 
 def test_two_stars_are_enough():
-    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
+    rng, gyro = np.random.default_rng(0), StellarGyro()
     for second in range(2):
         every = listed((0.1 * second, 0, 0), second, rng)
         rate, _ = gyro.estimate(keeping(every, every.positions_px[:2]))
@@ -146,7 +146,7 @@ def test_two_stars_are_enough():
 
 
 def test_many_hot_pixels_and_a_satellite_do_not_fool_the_gyro():
-    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
+    rng, gyro = np.random.default_rng(0), StellarGyro()
     hot = rng.uniform(0, 1023, (40, 2))
     for second in range(2):
         sky = listed((0.3 * second, 0, 0), second, rng)
@@ -177,7 +177,7 @@ def test_real_darks_are_not_zero_rate(real_frames):
 
 
 def test_unrelated_fields_give_no_rate():
-    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
+    rng, gyro = np.random.default_rng(0), StellarGyro()
     assert not any(
         gyro.estimate(listed((0, 0, 0), n, rng, missing_share=1, false_stars=2 + n % 30))[0]
         for n in range(300)
@@ -185,7 +185,7 @@ def test_unrelated_fields_give_no_rate():
 
 
 def test_relative_attitude_does_not_drift():
-    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
+    rng, gyro = np.random.default_rng(0), StellarGyro()
     for second in range(200):
         _, relative = gyro.estimate(listed((0, 0, 0.4 * second), second, rng, missing_share=0.2))
         if second == 1:
@@ -199,7 +199,7 @@ def test_relative_attitude_does_not_drift():
 
 
 def test_repeated_stamps_loops_and_clock_jumps_give_no_false_rate():
-    rng, gyro = np.random.default_rng(0), StellarGyro(Settings())
+    rng, gyro = np.random.default_rng(0), StellarGyro()
     steps_and_stamps = [(0, 0), (1, 1), (2, 1), (3, 3), (4, 4), (5, 35), (6, 36), (0, 0), (1, 1)]
     rates = [gyro.estimate(listed((0.2 * step, 0, 0), s, rng))[0] for step, s in steps_and_stamps]
     assert [bool(rate) for rate in rates] == [

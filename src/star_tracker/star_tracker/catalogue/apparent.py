@@ -5,7 +5,7 @@ import os
 import time
 from dataclasses import dataclass
 from datetime import date
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import erfa
 import numpy as np
@@ -35,19 +35,20 @@ class Observer:
         cls, stamp_ns: int, velocity_km_s: Array | None = None, site: Site | None = None
     ) -> "Observer":
         """`velocity_km_s` is relative to the Earth's centre, along the ICRS axes."""
-        velocity_c = np.zeros(3)
-        if velocity_km_s is not None:
-            velocity_c = np.asarray(velocity_km_s) * 1000 / erfa.CMPS
-        if is_real_date(stamp_ns):
-            days = (stamp_ns / 1e9 - _J2000_UNIX_S) / _DAY_S
-            velocity_c = velocity_c + _earth_velocity_c(round(days, 2))
-        else:
-            days = _today_since_j2000_days()
-        return cls(
-            days / erfa.DJY,
-            velocity_c,
-            (site, stamp_ns) if site and is_real_date(stamp_ns) else None,
+        velocity_c = (
+            np.zeros(3) if velocity_km_s is None else np.asarray(velocity_km_s) * (1000 / erfa.CMPS)
         )
+        if not is_real_date(stamp_ns):
+            return cls(_today_since_j2000_days() / erfa.DJY, velocity_c)
+        days = (stamp_ns / 1e9 - _J2000_UNIX_S) / _DAY_S
+        velocity_c = velocity_c + _earth_velocity_c(round(days, 2))
+        return cls(days / erfa.DJY, velocity_c, (site, stamp_ns) if site else None)
+
+    @cached_property
+    def epoch(self) -> tuple[object, ...]:
+        """Observers with the same epoch see every star alike, to a small part of an arcsecond."""
+        ground = self.ground and (self.ground[0], self.ground[1] // 10**9)
+        return round(self.years_since_j2000, 3), self.velocity_c.tobytes(), ground
 
     def sees(self, catalogue: Catalogue, stars: Array) -> Array:
         """Apparent ICRS directions of the stars with these indices."""

@@ -59,13 +59,13 @@ def _rate_record(report: Report | InputError) -> Record:
 def _attitude_record(name: str, report: Report | InputError) -> Record:
     record: Record = {"file": name, "time": None, "solved": False, "reason": None}
     record |= dict.fromkeys(("quaternion_xyzw", "attitude_covariance", *_ATTITUDE_KEYS))
-    record |= {"stars": [], "detections": 0, "timing_ms": {"total": 0.0}}
+    record |= {"stars": [], "detections": 0, "windows": 0, "timing_ms": {"total": 0.0}}
     if isinstance(report, InputError):
         return record | {"reason": str(report)}
 
     record["time"] = report.centroids.stamp_ns / 1e9 if report.centroids.timed else None
     record["detections"], record["timing_ms"] = len(report.centroids), report.timing_ms
-    attitude = report.attitude
+    record["windows"], attitude = report.centroids.window_count, report.attitude
     if not attitude:
         return record | {"reason": attitude.reason}
     stars = zip(attitude.star_positions_px.tolist(), attitude.star_ids.tolist(), strict=True)

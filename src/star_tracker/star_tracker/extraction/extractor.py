@@ -1,169 +1,146 @@
-"""The extraction stage: one frame in, its centroids out, whether they are spots or streaks."""
+"""The extraction stage: one frame in, its centroids out.
 
+With a lock it reads a window at each expected star. Without one, or if the windows come up short,
+it searches the whole frame.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.extraction import spots
-from star_tracker.extraction.colour import fit_colours
 from star_tracker.extraction.fixed_pattern import HotPixels
-from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear
-from star_tracker.extraction.streaks import StreakFinder, Streaks
-from star_tracker.imaging.background import FlatImage, flatten
-from star_tracker.imaging.fitting import (
-    FLUX,
-    STAR,
-    Optics,
-    centres_of_gravity,
-    covariances,
-    measure_optics,
-)
-from star_tracker.imaging.regions import FilteredImage
-from star_tracker.maths.geometry import Array, median
+from star_tracker.extraction.search import Sensor, search_at_fixed_widths, search_frame
+from star_tracker.extraction.streak_fit import SmearGuess
+from star_tracker.extraction.windows import Expectation, WindowReader
+from star_tracker.imaging.fitting import Optics
 from star_tracker.model.frame import Frame
+from star_tracker.model.guide import Guide, Lock
 from star_tracker.model.results import Centroids, Smear
 from star_tracker.settings import Settings
 
-_MODEL_ERROR_PX = 0.002  # no spot is so exactly Gaussian as to be placed better than this
-_SHORT_SMEAR_WIDTHS = 5.0  # up to here, a round filter finds streaks as well as a matched one
+# A locked camera's whole frame is still searched this often, to learn the sensor's hot pixels
+# and noise. A search costs five to ten locked frames, so this adds about a quarter to the mean.
+_SURVEY_FRAMES = 30
+_PLENTY_SHARE = 0.5  # of the last frame's stars; with fewer in the windows, a search may find more
+_CONFIRMING_SHARE, _SAME_STAR_PX = 0.75, 2.0  # a search that misses more was misled by clutter
 _MEMORY_FRAMES = 5  # for which a smear is still tried, across a poor patch of sky
-_SECOND_LOOK_WIDTHS_PX = (0.3, 0.9, 2.5)
-_SECOND_LOOK_STARS = 34
+_SMEAR_CHANGE = 0.03  # σ of a smear's change from frame to frame, as a share of it
+_SPEED_CHANGE = 1.5  # an unknown exposure is measured again when the speed has grown by this
 
 
 class Extractor:
-    """Remembers the last frame's smear, as a place to start, and the sensor's hot pixels."""
+    """Remembers only what belongs to the sensor, and the last smear as a place to start."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._windows = WindowReader(settings)
         self.reset()
 
     def reset(self) -> None:
-        self._last_streaks: Streaks | None = None
-        self._memory_frames = 0
         self._hot_pixels = HotPixels()
+        self._sensor: Sensor | None = None
+        self._optics = Optics()
+        self._last_smear: Smear | None = None
+        self._smear_age = self._frames_since_search = 0
+        self._smear_per_rate_s = self._searched_speed_rad_s = 0.0
+        self._last: Centroids | None = None
 
-    def extract(self, frame: Frame) -> Centroids:
-        image = flatten(frame.pixels, frame.bayer)
-        repaired_px = self._hot_pixels.repair(image)
-        look = spots.probe(FilteredImage(image, 1.0), self._settings.threshold_snr)
-        centroids = self._measure(frame, look.filtered, *self._find_stars(look, frame))
-        sharp_px = np.column_stack([look.hot["x"], look.hot["y"]])
-        return self._hot_pixels.sift(centroids, np.concatenate([sharp_px, repaired_px]))
+    def extract(self, frame: Frame, guide: Guide | None = None) -> Centroids:
+        last, self._last = self._last, None
+        if last and (frame.stamp_ns < last.stamp_ns or frame.camera.size != last.camera.size):
+            self.reset()
+        if not (guide and guide.holds_for(frame)):
+            self._last = self._search(frame, None)
+            return self._last
+        if guide.camera is not frame.camera:
+            frame = replace(frame, camera=guide.camera)
+        centroids = self._track(frame, guide.lock)
+        self._last = replace(centroids, mirrored=True) if guide.mirrored else centroids
+        return self._last
 
-    def second_looks(self, frame: Frame) -> Iterator[Centroids]:
-        """The brightest round spots of each width, whatever the frame itself suggests.
+    def at_fixed_widths(self, frame: Frame) -> Iterator[Centroids]:
+        return search_at_fixed_widths(frame, self._settings)
 
-        Clutter can pass for the frame's stars, and very sharp stars for hot pixels.
-        """
-        image, threshold_snr = flatten(frame.pixels, frame.bayer), self._settings.threshold_snr
-        for width_px in _SECOND_LOOK_WIDTHS_PX:
-            filtered, optics = FilteredImage(image, max(width_px, 1.0)), Optics(width_px)
-            regions = filtered.regions(threshold_snr)
-            look = spots.Probe(filtered, regions, regions[:0], np.zeros(0, STAR), optics)
-            stars = spots.fit_spots(
-                look, frame.camera, None, threshold_snr, self._settings.max_stars
-            )
-            found = self._measure(frame, filtered, stars, optics, None)
-            yield _uncrowded(found).only(np.s_[:_SECOND_LOOK_STARS])
+    def _track(self, frame: Frame, lock: Lock | None) -> Centroids:
+        expected = self._expect(frame, lock) if lock else None
+        found = None
+        if expected and self._sensor:
+            found = self._windows.read(frame, expected, self._sensor, self._hot_pixels)
+        if not (found and expected):
+            return self._search(frame, expected)
+        centroids, self._optics = found
+        self._remember(centroids.smear)
+        self._frames_since_search += 1
+        is_plenty = len(centroids) >= _PLENTY_SHARE * expected.lock.found
+        if is_plenty and not self._is_survey_due(frame, expected):
+            return centroids
+        searched = self._search(frame, expected)
+        if _confirms(searched, centroids):
+            return searched
+        self._optics = found[1]
+        return centroids
 
-    def _measure(
-        self,
-        frame: Frame,
-        filtered: FilteredImage,
-        stars: Array,
-        optics: Optics,
-        smear: Smear | None,
-    ) -> Centroids:
-        method, image = self._settings.centroid_method, filtered.image
-        if method == "psf" or smear:
-            positions, covariance = stars["value"][:, :2], covariances(stars)[:, :2, :2]
+    def _expect(self, frame: Frame, lock: Lock) -> Expectation | None:
+        if not lock.spin or frame.stamp_ns <= lock.stamp_ns:
+            return None
+        ahead_s = (frame.stamp_ns - lock.stamp_ns) / 1e9
+        half_s = (_known_exposure_s(frame) or self._smear_per_rate_s) / 2
+        smear = Smear(*lock.spin.turn(ahead_s - half_s, ahead_s + half_s), streak_count=0)
+        rate_rad_s = lock.spin.rate_rad_s + lock.spin.acceleration_rad_s2 * ahead_s
+        optics = Optics(lock.spot_width_px, self._optics.gain)
+        return Expectation(lock, lock.predict(frame.stamp_ns), rate_rad_s, smear, optics)
+
+    def _is_survey_due(self, frame: Frame, expected: Expectation) -> bool:
+        if self._frames_since_search >= _SURVEY_FRAMES:
+            return True
+        if _known_exposure_s(frame) or self._smear_per_rate_s:
+            return False
+        # The spots were round at the last search, but at this speed they may no longer be.
+        speed_rad_s = math.hypot(*expected.rate_rad_s.tolist())
+        moved_px = speed_rad_s * (frame.stamp_ns - expected.lock.stamp_ns) / 1e9 * frame.camera.fx
+        is_faster = speed_rad_s > _SPEED_CHANGE * self._searched_speed_rad_s
+        return is_faster and moved_px > 2 * expected.optics.width_px
+
+    def _search(self, frame: Frame, expected: Expectation | None) -> Centroids:
+        guess = self._guess_smear(expected)
+        centroids, fitted, self._sensor = search_frame(
+            frame, self._settings, self._hot_pixels, guess
+        )
+        self._optics, self._frames_since_search = fitted.optics, 0
+        self._remember(fitted.smear)
+        if expected and (speed_rad_s := float(np.linalg.norm(expected.rate_rad_s))):
+            smear_rad = float(np.linalg.norm(fitted.smear.turn_rad)) if fitted.smear else 0.0
+            self._smear_per_rate_s = smear_rad / speed_rad_s
+            self._searched_speed_rad_s = speed_rad_s
+        return centroids
+
+    def _remember(self, smear: Smear | None) -> None:
+        self._smear_age = 0 if smear else self._smear_age + 1
+        if smear or self._smear_age >= _MEMORY_FRAMES:
+            self._last_smear = smear
+
+    def _guess_smear(self, expected: Expectation | None) -> SmearGuess | None:
+        """The lock's smear, which follows a changing rate, or else the last one seen."""
+        if expected and expected.is_smeared:
+            smear, optics = expected.smear, expected.optics
+        elif self._last_smear:
+            smear, optics = self._last_smear, self._optics
         else:
-            positions, covariance = centres_of_gravity(
-                image, stars, optics, method == "weighted_cog"
-            )
-
-        centroids = Centroids(
-            camera=frame.camera,
-            positions_px=positions,
-            covariances_px2=covariance,
-            fluxes=stars["value"][:, FLUX],
-            spot_width_px=optics.width_px,
-            stamp_ns=frame.stamp_ns,
-            exposure_s=frame.exposure_s,
-            line_delay_s=frame.line_delay_s,
-            timed=frame.timed,
-            blinded=image.blinded,
-            smear=smear,
-            pointing_covariance_rad2=frame.pointing_covariance_rad2,
-        )
-        is_streaked = smear and self._last_streaks
-        if (frame.bayer or frame.pixels.ndim == 3) and len(centroids) and not is_streaked:
-            # On a mosaic the first look, with its free shapes, is a poor measure of the width.
-            centroids = replace(centroids, spot_width_px=measure_optics(stars).width_px)
-            centroids = _in_colour(centroids, frame, image, self._settings.colour_method)
-        return _brightest(centroids, filtered, self._settings.max_stars)
-
-    def _find_stars(self, look: spots.Probe, frame: Frame) -> tuple[Array, Optics, Smear | None]:
-        settings, camera = self._settings, frame.camera
-        last, self._last_streaks = self._last_streaks, None
-        smear = None
-        if not are_shorter(look.stars, SMEARED_WIDTHS, count=3):
-            if not are_shorter(look.stars, _SHORT_SMEAR_WIDTHS, count=6):
-                self._last_streaks = StreakFinder(look, camera, settings.threshold_snr).find(last)
-                if streaks := self._last_streaks:
-                    self._memory_frames = _MEMORY_FRAMES
-                    return streaks.stars, streaks.optics, streaks.smear
-                self._memory_frames -= 1
-                self._last_streaks = last if self._memory_frames > 0 else None
-            smear, agreeing = estimate_smear(look.stars, camera)
-            if smear and smear.streak_count >= 3:
-                look = replace(look, optics=measure_optics(agreeing))
-            else:
-                smear = None
-        look = spots.refocus(look, settings.threshold_snr)
-        stars = spots.fit_spots(look, camera, smear, settings.threshold_snr, settings.max_stars)
-        return stars, look.optics, smear
+            return None
+        change = _SMEAR_CHANGE**2 * (smear.turn_rad @ smear.turn_rad) * np.eye(3)
+        return SmearGuess(replace(smear, covariance_rad2=smear.covariance_rad2 + change), optics)
 
 
-def _uncrowded(centroids: Centroids) -> Centroids:
-    """Without the huddles of bright spots that lettering or a lit structure makes."""
-    plane = centroids.positions_px @ (1, 1j)
-    reach_px = max(0.03 * centroids.camera.width, 25)  # three letters of a small font
-    near = np.abs(plane[:, None] - plane[: 2 * _SECOND_LOOK_STARS]) < reach_px
-    return centroids.only(near.sum(axis=1) <= 2)
+def _known_exposure_s(frame: Frame) -> float:
+    """On the scale of the stamps, which for frames that are only numbered it is not."""
+    return frame.exposure_s if frame.timed else 0.0
 
 
-def _in_colour(grey: Centroids, frame: Frame, image: FlatImage, method: str) -> Centroids:
-    fit = fit_colours(frame, image, grey.positions_px, grey.spot_width_px, method)
-    coloured = np.isfinite(fit.ratios[:, 0])
-    scale = median(fit.green_fluxes[coloured] / grey.fluxes[coloured]) if coloured.any() else 1.0
-    fluxes = np.where(coloured, fit.green_fluxes, grey.fluxes * scale)
-    found = replace(
-        grey, fluxes=fluxes, colours=fit.ratios, colour_covariances=fit.ratio_covariances
-    )
-    if frame.pixels.ndim == 2:  # the sum of three whole channels is unbiased as it is
-        # A spot that is saturated far and wide is better placed by the grey fit's larger window.
-        near = np.abs(fit.positions_px - grey.positions_px).max(axis=1) < grey.spot_width_px
-        near &= coloured | (fit.covariances_px2[:, 0, 0] < 4 * grey.covariances_px2[:, 0, 0])
-        found = replace(
-            found,
-            positions_px=np.where(near[:, None], fit.positions_px, grey.positions_px),
-            covariances_px2=np.where(
-                near[:, None, None], fit.covariances_px2, grey.covariances_px2
-            ),
-        )
-    # Behind a colour filter all stars are in one channel, and then it says nothing.
-    return found.only(~fit.one_channel) if np.count_nonzero(~fit.one_channel) >= 4 else found
-
-
-def _brightest(centroids: Centroids, filtered: FilteredImage, count: int) -> Centroids:
-    """Against the noise around each, which puts clutter such as a lit tree behind the stars."""
-    covariance = centroids.covariances_px2 + _MODEL_ERROR_PX**2 * np.eye(2)
-    usable = centroids.camera.contains(centroids.positions_px)
-    usable &= np.isfinite(covariance[:, 0, 0] + covariance[:, 1, 1])
-    order = np.argsort(
-        -centroids.fluxes / filtered.noise_at(np.nan_to_num(centroids.positions_px)), kind="stable"
-    )
-    return replace(centroids, covariances_px2=covariance).only(order[usable[order]][:count])
+def _confirms(searched: Centroids, windowed: Centroids) -> bool:
+    """Whether the search has most of the windows' stars among its own brightest."""
+    brightest = searched.positions_px[: 2 * len(windowed)] @ (1, 1j)
+    distances_px = np.abs((windowed.positions_px @ (1, 1j))[:, None] - brightest)
+    reach_px = _SAME_STAR_PX + 3 * np.sqrt(windowed.covariances_px2.trace(axis1=1, axis2=2))
+    return bool((distances_px < reach_px[:, None]).any(axis=1).mean() >= _CONFIRMING_SHARE)

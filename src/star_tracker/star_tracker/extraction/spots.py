@@ -11,6 +11,12 @@ from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.results import Smear
 
+FILTER_WIDTH_PX = 1.0  # σ: loses at most a fifth of the signal to noise from 0.5 to 2 px
+SOFT_WIDTH_PX = 1.5  # spots wider than this get a filter of their own width
+WIDTH_PRIOR_SHARE = 0.12  # σ of one spot's width about the frame's, from focus across the field
+_FIT_SNR_SHARE = 0.8  # of the threshold: the fit and the filter see the noise a little differently
+# A spot is no star if it is under this share of the frame's width, and under this many pixels.
+_NARROWEST_SHARE, _NARROWEST_PX = 0.55, 0.55
 SHARPEST_SPOT_PX = 0.45  # σ; anything sharper cannot be told from a hot pixel
 _SOFTEST_SPOT_PX = 10.0
 _PROBE_STARS = 12
@@ -19,7 +25,7 @@ _LARGE_OBJECT_AREAS = 8  # times a spot's
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A first look at a frame."""
+    """What a frame's highest peaks show, before the rest are fitted."""
 
     filtered: FilteredImage
     regions: Array  # all but plain hot pixels
@@ -53,38 +59,43 @@ def is_resolved(stars: Array) -> Array:
     return (stars["snr"] > 0) & (widths > SHARPEST_SPOT_PX) & (widths < _SOFTEST_SPOT_PX)
 
 
+def are_stars(stars: Array, width_px: float, threshold_snr: float) -> Array:
+    """Which fitted spots are bright enough, and not far sharper than the frame's."""
+    is_wide = stars["value"][:, WIDTH] > min(_NARROWEST_SHARE * width_px, _NARROWEST_PX)
+    return is_wide & (stars["snr"] > _FIT_SNR_SHARE * threshold_snr)
+
+
 def refocus(first: Probe, threshold_snr: float) -> Probe:
     """Look again with a wider filter if the spots are soft, or may be."""
     if first.optics.width_px <= 1.8 and len(first.regions) >= 4:
         return first
     width_px = min(max(first.optics.width_px, 2.0), 6.0)
     second = probe(FilteredImage(first.filtered.image, width_px), threshold_snr)
-    return second if second.optics.width_px > 1.5 else first
+    return second if second.optics.width_px > SOFT_WIDTH_PX else first
 
 
 def fit_spots(
-    look: Probe, camera: Camera, smear: Smear | None, threshold_snr: float, max_stars: int
+    first: Probe, camera: Camera, smear: Smear | None, threshold_snr: float, max_stars: int
 ) -> Array:
     """Fit every region that can be a star, which may be smeared by a few times its width."""
-    filtered, width_px = look.filtered, look.optics.width_px
+    filtered, width_px = first.filtered, first.optics.width_px
     spot_area = HALF_HEIGHT_AREA * (width_px**2 + filtered.width_px**2)
-    regions = look.regions.compress(~filtered.too_sharp(look.regions, width_px))[:max_stars]
+    regions = first.regions.compress(~filtered.too_sharp(first.regions, width_px))[:max_stars]
     starts = start_from_regions(regions, filtered.width_px)
     # Bloomed stars keep their own width; the others are drawn towards the frame's.
     peak_snrs = regions["height"] / (regions["noise"] * filtered.noise_gain)
     ordinary = (regions["area"] < 2.5 * spot_area) | (peak_snrs < 15)
     starts["value"][ordinary, WIDTH] = width_px
-    starts["spread"][ordinary, WIDTH] = 0.12 * width_px
+    starts["spread"][ordinary, WIDTH] = WIDTH_PRIOR_SHARE * width_px
     if smear:
         give_shape(starts, camera, smear)
-    stars = fit(filtered.image, starts, look.optics.gain)
+    stars = fit(filtered.image, starts, first.optics.gain)
 
     bloomed = is_round(regions) & ((stars["saturated"] > 0) | (stars["snr"] > 100))
     widths = stars["value"][:, WIDTH]
     keep = (
-        (stars["snr"] > 0.8 * threshold_snr)
+        are_stars(stars, width_px, threshold_snr)
         & ((regions["area"] < _LARGE_OBJECT_AREAS * spot_area) | bloomed)
-        & (widths > min(0.55 * width_px, 0.55))
         & (np.abs(stars["value"][:, :2] - starts["value"][:, :2]).max(axis=1) < 2 * widths + 1)
     )
     return stars.compress(keep)

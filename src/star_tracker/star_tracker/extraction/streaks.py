@@ -1,77 +1,62 @@
-"""Extract streaks: learn the smear from the brightest, then search for the rest with it."""
+"""Search a frame for streaks: learn the smear from the brightest, then find the rest with it."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import cv2
 import numpy as np
 
 from star_tracker.extraction import tracing
 from star_tracker.extraction.matched import matched_peaks
-from star_tracker.extraction.smear import (
-    directions,
-    estimate_smear,
-    give_shape,
-    is_cut,
-    lengths_px,
-    longest_px,
-    pixel_flow,
+from star_tracker.extraction.measurement import Fitted
+from star_tracker.extraction.smear import estimate_smear, longest_px
+from star_tracker.extraction.spots import FILTER_WIDTH_PX, SOFT_WIDTH_PX, Probe, is_resolved
+from star_tracker.extraction.streak_fit import (
+    MEASURED_STREAKS,
+    SURE_STREAKS,
+    SmearGuess,
+    measure_smear,
+    place_streaks,
+    start_streaks,
 )
-from star_tracker.extraction.spots import Probe, is_resolved
-from star_tracker.imaging.fitting import (
-    ANGLE,
-    BEND,
-    FLUX,
-    LENGTH2,
-    SKY,
-    WIDTH,
-    Optics,
-    covariances,
-    fit,
-    flux_snrs,
-    free_shape,
-    measure_optics,
-    new_stars,
-)
+from star_tracker.imaging.fitting import Optics, measure_optics
 from star_tracker.imaging.regions import FilteredImage
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.results import Smear
 
-_SURE_STREAKS = 4  # this many that agree settle the smear
-_MEASURED_STREAKS = 16
-_MAX_STREAKS = 80
-_MODEL_ERRORS = np.diag([4e-4, 1e-4])  # along a streak and across it, as shares of its length
+_MAX_STREAKS = 80  # more would cover much of a frame, and cost more than they tell
+_SEARCH_ROUNDS, _STRETCH_ROUNDS = 4, 2
+_SETTLED_WIDTHS = 3.0  # a smear that changes by less leaves the matched filter on its streaks
 _SCAN_STEPS = 6  # each way
-
-
-@dataclass(frozen=True, eq=False)
-class Streaks:
-    stars: Array  # STAR records, moved to mid-exposure
-    smear: Smear
-    optics: Optics
+_SCAN_SIGMAS = 1.5
+_SCAN_STEP_WIDTHS = 5.0  # at the ends of the longest streak, which keeps most of it in the filter
+_SCAN_SNR = 4.5  # just above the highest peaks of noise
+_CAPPED_SNR = 30.0  # so that one bright trail cannot outweigh a field of streaks
+_WIDEST_FILTER_PX = 4.0
+_HIT_REACH_PX = 3  # particle hits are a pixel or two long
+_HIT_CONTRAST, _HIT_SNR = 2.0, 3.0  # over its neighbours' median: more than a streak's ridge has
 
 
 class StreakFinder:
     """The search of one frame."""
 
-    def __init__(self, look: Probe, camera: Camera, threshold_snr: float) -> None:
-        self._look, self._camera, self._threshold_snr = look, camera, threshold_snr
-        self._filtered = _without_hits(look)
+    def __init__(self, probe: Probe, camera: Camera, threshold_snr: float) -> None:
+        self._probe, self._camera, self._threshold_snr = probe, camera, threshold_snr
+        self._filtered = _without_hits(probe)
 
-    def find(self, last: Streaks | None) -> Streaks | None:
-        """Start from the last frame's smear, the regions already found, or a cold search."""
-        best = self._search(_loosened(last.smear), last.optics, trusted=True) if last else None
-        pieces = self._look.stars
+    def find(self, guess: SmearGuess | None) -> Fitted | None:
+        """Start from the guess, then from the regions already found, then from a cold search."""
+        best = self._search(*guess, trusted=True) if guess else None
+        pieces = self._probe.stars
         for cold in (False, True):
-            if _is_sure(best):
+            if best and best.smear and best.smear.streak_count >= SURE_STREAKS:
                 break
             if cold:
-                seeds = tracing.cold_seeds(self._filtered, self._look.optics)
+                seeds = tracing.cold_seeds(self._filtered, self._probe.optics)
                 pieces = np.concatenate([pieces, seeds])
-            pieces = tracing.join_pieces(self._filtered, pieces, self._look.optics)
+            pieces = tracing.join_pieces(self._filtered, pieces, self._probe.optics)
             smear, agreeing = estimate_smear(pieces[is_resolved(pieces)], self._camera)
-            if smear and (cold or smear.streak_count >= 3):
+            if smear and (cold or smear.streak_count >= SURE_STREAKS - 1):
                 optics = measure_optics(agreeing)
                 best = _better(best, self._search(self._scan(smear, optics), optics))
         return best
@@ -79,136 +64,79 @@ class StreakFinder:
     def _scan(self, smear: Smear, optics: Optics) -> Smear:
         """A streak or two leave one axis of the turn open: try along it for the most light."""
         variances, axes = np.linalg.eigh(smear.covariance_rad2)
-        reach_rad = 1.5 * min(np.sqrt(variances[-1]), np.linalg.norm(smear.turn_rad)) * axes[:, -1]
-        steps = min(int(longest_px(self._camera, reach_rad) / (5 * optics.width_px)), _SCAN_STEPS)
+        sigma_rad = min(np.sqrt(max(variances[-1], 0)), np.linalg.norm(smear.turn_rad))
+        reach_rad = _SCAN_SIGMAS * sigma_rad * axes[:, -1]
+        step_px = _SCAN_STEP_WIDTHS * optics.width_px
+        steps = min(int(longest_px(self._camera, reach_rad) / step_px), _SCAN_STEPS)
         if not steps:
             return smear
         turns = smear.turn_rad + np.linspace(-1, 1, 2 * steps + 1)[:, None] * reach_rad
 
         def light(turn_rad: Array) -> float:
-            snrs = matched_peaks(self._filtered, self._camera, turn_rad, 4.5, _MEASURED_STREAKS)[2]
-            return float(np.log(snrs / 4.5).sum())
+            peaks = matched_peaks(
+                self._filtered, self._camera, turn_rad, _SCAN_SNR, MEASURED_STREAKS
+            )
+            return float(np.log(peaks[2] / _SCAN_SNR).sum())
 
         return replace(smear, turn_rad=max(turns, key=light))
 
-    def _search(self, smear: Smear, optics: Optics, trusted: bool = False) -> Streaks | None:
+    def _search(self, smear: Smear, optics: Optics, trusted: bool = False) -> Fitted | None:
         """Search, measure the smear from what is found, and search again if it has changed.
 
         A `trusted` smear fills in whatever too few streaks leave open.
         """
+        filtered, camera = self._filtered, self._camera
         prior = smear if trusted else None
-        for turn in range(4):
-            stars = self._candidates(smear, optics)
-            brightest = stars[np.argsort(-stars["snr"])[:_MEASURED_STREAKS]]
-            stretch = tracing.best_stretch(self._filtered, brightest)
-            if stretch != 1 and turn < 2:
+        for done in range(_SEARCH_ROUNDS):
+            positions, heights, _ = matched_peaks(
+                filtered, camera, smear.turn_rad, self._threshold_snr, _MAX_STREAKS
+            )
+            noises = filtered.noise_at(positions)
+            stars = start_streaks(filtered, camera, positions, heights, noises, smear, optics)
+            stretch = tracing.best_stretch(filtered, stars[:MEASURED_STREAKS])
+            if stretch != 1 and done < _STRETCH_ROUNDS:
                 smear, prior = replace(smear, turn_rad=stretch * smear.turn_rad), None
                 continue
-            free_shape(brightest)
-            brightest["spread"][:, WIDTH] = 0.3 * optics.width_px
-            brightest = fit(self._filtered.image, brightest, optics.gain)
-            brightest = brightest[is_resolved(brightest)]
-            measured, agreeing = estimate_smear(brightest, self._camera)
-            if prior and (not measured or measured.streak_count < _SURE_STREAKS):
-                measured, agreeing = estimate_smear(brightest, self._camera, prior)
-            if not measured:
+            if not (measured := measure_smear(filtered.image, camera, stars, optics, prior)):
                 return None
             change_px = min(
-                longest_px(self._camera, measured.turn_rad + sign * smear.turn_rad)
+                longest_px(camera, measured.smear.turn_rad + sign * smear.turn_rad)
                 for sign in (1, -1)
             )
-            smear, optics = measured, measure_optics(agreeing)
-            if change_px < 3 * optics.width_px:
+            smear, optics = measured
+            if change_px < _SETTLED_WIDTHS * optics.width_px:
                 break
-        return Streaks(self._place(stars, smear, optics), smear, optics)
-
-    def _candidates(self, smear: Smear, optics: Optics) -> Array:
-        filtered = self._filtered
-        positions, heights, _ = matched_peaks(
-            filtered, self._camera, smear.turn_rad, self._threshold_snr, _MAX_STREAKS
+        return place_streaks(
+            filtered, camera, stars, SmearGuess(smear, optics), self._threshold_snr
         )
-        stars = new_stars(
-            positions, np.ones(len(heights)), optics.width_px, filtered.noise_at(positions)
-        )
-        give_shape(stars, self._camera, smear)
-        stars["value"][:, FLUX] = heights / tracing.ridge_heights(filtered, stars)
-        stars["spread"][:, SKY] *= 0.3  # a long window has little need of it, and it costs SNR
-        if len(stars):
-            shifts, _ = tracing.slide(filtered, stars)
-            stars["value"][:, :2] += shifts[:, None] * directions(stars)[:, 0]
-        stars["snr"] = stars["value"][:, FLUX] / stars["noise"] / np.sqrt(lengths_px(stars) + 3)
-        return stars[self._camera.contains(stars["value"][:, :2])]
-
-    def _place(self, starts: Array, smear: Smear, optics: Optics) -> Array:
-        """Fit each streak with its shape near the smear's, and give it an honest covariance."""
-        camera = self._camera
-        to_mid_exposure = give_shape(starts, camera, smear)
-        starts["value"][:, WIDTH] = optics.width_px
-        starts["spread"][:, WIDTH] = 0.1 * optics.width_px
-        # Each shape may be as far off as the smear is, which faint streaks overstate.
-        flows = directions(starts) @ pixel_flow(camera, starts["value"][:, :2])
-        lengths = lengths_px(starts) + 1
-        unsure_px = np.sqrt(((flows @ smear.covariance_rad2) * flows).sum(axis=2))
-        unsure_px[:, 0] = np.hypot(unsure_px[:, 0], 0.06 * lengths / smear.streak_count)
-        starts["spread"][:, LENGTH2] = 2 * lengths * unsure_px[:, 0]
-        starts["spread"][:, ANGLE] = unsure_px[:, 1] / lengths
-        starts["spread"][:, BEND] = lengths * math.sqrt(smear.covariance_rad2[2, 2])
-        stars = fit(self._filtered.image, starts, optics.gain)
-        keep = stars["snr"] > self._threshold_snr + 0.3
-        keep &= flux_snrs(stars) > 0.7 * self._threshold_snr
-        stars, unsure_px, to_mid_exposure = stars[keep], unsure_px[keep, 0], to_mid_exposure[keep]
-        if not len(stars):
-            return stars
-
-        axes = directions(stars)
-        covariance = axes @ covariances(stars)[:, :2, :2] @ axes.transpose(0, 2, 1)
-        shifts, variances = tracing.slide(self._filtered, stars)
-        vague = np.maximum(variances, covariance[:, 0, 0]) > (0.7 * optics.width_px) ** 2
-        vague &= lengths_px(stars) > 5 * optics.width_px
-        covariance[vague, 0, 0] = np.maximum(variances[vague], (0.7 * optics.width_px) ** 2)
-        covariance[vague, 0, 1] = covariance[vague, 1, 0] = 0
-        # With one end out of sight, half of any error in the length goes into the middle.
-        covariance[:, 0, 0] += is_cut(stars, camera, unsure_px) * unsure_px**2 / 4
-        covariance += (lengths_px(stars)[:, None, None] * _MODEL_ERRORS) ** 2
-        stars["value"][:, :2] += (vague * shifts)[:, None] * axes[:, 0] + to_mid_exposure
-        stars["covariance"][:, :2, :2] = axes.transpose(0, 2, 1) @ covariance @ axes
-        stars["misfit"] = 1  # already in the covariance
-        return stars
 
 
-def _loosened(smear: Smear) -> Smear:
-    """A frame later the rate may have changed by a few percent."""
-    change = 0.03**2 * smear.turn_rad @ smear.turn_rad * np.eye(3)
-    return replace(smear, covariance_rad2=smear.covariance_rad2 + change)
+def _better(one: Fitted | None, other: Fitted | None) -> Fitted | None:
+    return max(
+        filter(None, (one, other)),
+        key=lambda fitted: np.minimum(fitted.stars["snr"], _CAPPED_SNR).sum(),
+        default=None,
+    )
 
 
-def _is_sure(streaks: Streaks | None) -> bool:
-    return streaks is not None and streaks.smear.streak_count >= _SURE_STREAKS
-
-
-def _better(one: Streaks | None, other: Streaks | None) -> Streaks | None:
-    found = [streaks for streaks in (one, other) if streaks]
-    return max(found, key=lambda streaks: np.minimum(streaks.stars["snr"], 30).sum(), default=None)
-
-
-def _without_hits(look: Probe) -> FilteredImage:
+def _without_hits(probe: Probe) -> FilteredImage:
     """Erase hot pixels and particle hits, which a line filter would draw out into streaks."""
-    image = look.filtered.image
-    sharp = look.filtered.too_sharp(look.regions, look.optics.width_px)
-    hits = np.concatenate([look.hot, look.regions[sharp]])
-    width_px = look.optics.width_px if look.optics.width_px > 1.5 else 1.0
-    if not len(hits) and width_px == look.filtered.width_px:
-        return look.filtered
+    image, spot_width_px = probe.filtered.image, probe.optics.width_px
+    sharp = probe.filtered.too_sharp(probe.regions, spot_width_px)
+    hits = np.concatenate([probe.hot, probe.regions[sharp]])
+    width_px = spot_width_px if spot_width_px > SOFT_WIDTH_PX else FILTER_WIDTH_PX
+    if not len(hits) and width_px == probe.filtered.width_px:
+        return probe.filtered
     residual = image.residual.copy()
     if len(hits):
         # Each bright pixel near a hit takes its neighbours' median, which spares a streak below.
-        steps = np.arange(-3, 4)
+        steps = np.arange(-_HIT_REACH_PX, _HIT_REACH_PX + 1)
         x, y = (np.round(hits[axis]).astype(int)[:, None, None] for axis in "xy")
         rows = np.clip(y + steps[:, None], 0, residual.shape[0] - 1)
         columns = np.clip(x + steps, 0, residual.shape[1] - 1)
         windows = residual[rows, columns]
         medians = cv2.medianBlur(windows.reshape(-1, len(steps)), 3).reshape(windows.shape)
-        is_hit = windows > 2 * medians + 3 * hits["noise"][:, None, None]
+        is_hit = windows > _HIT_CONTRAST * medians + _HIT_SNR * hits["noise"][:, None, None]
         repaired = np.where(is_hit, medians, windows)
         residual[rows[:, 1:-1], columns[..., 1:-1]] = repaired[:, 1:-1, 1:-1]
-    return FilteredImage(replace(image, residual=residual), min(width_px, 4.0))
+    return FilteredImage(replace(image, residual=residual), min(width_px, _WIDEST_FILTER_PX))

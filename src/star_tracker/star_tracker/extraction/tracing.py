@@ -19,7 +19,7 @@ from star_tracker.imaging.fitting import (
     free_shape,
     new_stars,
 )
-from star_tracker.imaging.regions import FilteredImage
+from star_tracker.imaging.regions import Filtered, FilteredImage
 from star_tracker.maths.geometry import Array, median
 
 _SEEDS = 14
@@ -29,22 +29,33 @@ _SEED_SNR = 4.6
 _SCALES = ((2, 7, 6), (4, 13, 16))
 
 
-def sample_along(filtered: FilteredImage, stars: Array, steps_px: Array) -> tuple[Array, Array]:
-    """The filtered image (n, steps) along each streak's path, and which steps are in the frame."""
+def path_px(stars: Array, steps_px: Array) -> Array:
+    """Points (n, steps, 2) at these distances along each streak from its middle."""
     value, axes = stars["value"], directions(stars)
     bends = (value[:, BEND] / np.maximum(value[:, LENGTH2], 1))[:, None] * steps_px**2
-    path = (
-        value[:, None, :2]
-        + steps_px[:, None] * axes[:, None, 0]
-        + bends[..., None] * axes[:, None, 1]
-    )
-    samples = cv2.remap(filtered.pixels, path.astype(np.float32), None, cv2.INTER_LINEAR)
-    height, width = filtered.pixels.shape
+    along, across = axes[:, None, 0], axes[:, None, 1]
+    return value[:, None, :2] + steps_px[..., None] * along + bends[..., None] * across
+
+
+def sample_along(
+    filtered: Filtered, stars: Array, steps_px: Array, sideways_px: Array | None = None
+) -> tuple[Array, Array]:
+    """The filtered image (n, steps) along each streak's path, and which steps are in the frame.
+
+    With `sideways_px` it is (n, offsets, steps), along the path moved sideways by each.
+    """
+    path = path_px(stars, steps_px).astype(np.float32)
     x, y = path[..., 0], path[..., 1]
+    if sideways_px is not None:
+        shifts = (directions(stars)[:, 1, :, None] * sideways_px).astype(np.float32)
+        x, y = x[:, None] + shifts[:, 0, :, None], y[:, None] + shifts[:, 1, :, None]
+    height, width = filtered.pixels.shape
+    maps = (axis.reshape(-1, len(steps_px)) for axis in (x, y))
+    samples = cv2.remap(filtered.pixels, *maps, cv2.INTER_LINEAR).reshape(x.shape)
     return samples, (x >= 0) & (y >= 0) & (x <= width - 1) & (y <= height - 1)
 
 
-def ridge_heights(filtered: FilteredImage, stars: Array) -> Array:
+def ridge_heights(filtered: Filtered, stars: Array) -> Array:
     """How high each streak stands in the filtered image."""
     cross_section = np.sqrt(2 * np.pi * (stars["value"][:, WIDTH] ** 2 + filtered.width_px**2))
     return stars["value"][:, FLUX] / (cross_section * np.hypot(lengths_px(stars), cross_section))
@@ -121,7 +132,7 @@ def join_pieces(filtered: FilteredImage, pieces: Array, optics: Optics) -> Array
         stars[grown] = fit(
             filtered.image, _stretched(stars, (ahead - behind) / 2, new)[grown], optics.gain
         )
-        stars = _without_repeats(stars[stars["snr"] > 4])
+        stars = without_repeats(stars[stars["snr"] > 4])
     return stars
 
 
@@ -138,7 +149,7 @@ def _stretched(stars: Array, shifts_px: Array, lengths: Array) -> Array:
     return stars
 
 
-def _without_repeats(stars: Array) -> Array:
+def without_repeats(stars: Array) -> Array:
     """Of pieces that lie on one streak, keep the one with the most light."""
     stars = stars[np.argsort(-stars["snr"], kind="stable")]
     positions = stars["value"][:, :2]
@@ -149,9 +160,7 @@ def _without_repeats(stars: Array) -> Array:
     return stars[~np.triu(covered, 1).any(axis=0)]
 
 
-def _running_likelihood(
-    filtered: FilteredImage, stars: Array, reach_px: int
-) -> tuple[Array, Array]:
+def _running_likelihood(filtered: Filtered, stars: Array, reach_px: int) -> tuple[Array, Array]:
     """Steps along each path, and the log-likelihood gained if the path is lit up to each."""
     heights, steps = ridge_heights(filtered, stars)[:, None], np.arange(-reach_px, reach_px + 1.0)
     samples, inside = sample_along(filtered, stars, steps)
@@ -182,7 +191,7 @@ def best_stretch(filtered: FilteredImage, stars: Array) -> float:
     return float(_STRETCHES[best]) if votes[best] > votes[_STRETCHES == 1][0] + 4 else 1.0
 
 
-def slide(filtered: FilteredImage, stars: Array) -> tuple[Array, Array]:
+def slide(filtered: Filtered, stars: Array) -> tuple[Array, Array]:
     """The mean and variance of each streak's shift along its path, over all shifts.
 
     Only its ends place a streak along its length. In a faint one noise makes several places

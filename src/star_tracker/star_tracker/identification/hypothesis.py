@@ -7,9 +7,21 @@ import cv2
 import numpy as np
 
 from star_tracker.identification.lens import TERMS
-from star_tracker.maths.geometry import Array, best_rotation, from_plane, rotate, to_plane
-from star_tracker.model.camera import Camera, to_plane_with_jacobian
+from star_tracker.maths.geometry import (
+    MIRROR_COLUMNS,
+    Array,
+    best_rotation,
+    from_plane,
+    rotate,
+    to_plane,
+)
+from star_tracker.model.camera import Camera, pixel_grid
 from star_tracker.model.results import Centroids
+
+NO_SEEDS = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
+_LEAST_Z = 1e-3  # a fisheye sees past 90°, which the plane z = 1 cannot hold
+_ERROR_SIGMAS = 2.45  # of the distance, which one ray in 400 exceeds
+_UNMODELLED_PX = 0.5  # what a real spot's shape and a good lens leave
 
 
 class Detections:
@@ -18,7 +30,10 @@ class Detections:
     def __init__(self, centroids: Centroids, camera: Camera, rate_rad_s: Array | None) -> None:
         """The rate, if known, takes out the skew of a rolling shutter."""
         self.centroids, self.camera, self.rate_rad_s = centroids, camera, rate_rad_s
-        self.points, jacobians = to_plane_with_jacobian(camera, centroids.positions_px)
+        rays, slopes = camera.unproject_with_slopes(centroids.positions_px)
+        depths = np.maximum(rays[:, 2:], _LEAST_Z)
+        self.points = rays[:, :2] / depths
+        jacobians = (slopes[:, :2] - self.points[:, :, None] * slopes[:, 2:]) / depths[:, :, None]
         self.covariances = jacobians @ centroids.covariances_px2 @ jacobians.transpose(0, 2, 1)
         if rate_rad_s is not None and centroids.line_delay_s:
             turns_rad = centroids.row_delays_s[:, None] * rate_rad_s
@@ -39,14 +54,16 @@ class Detections:
         return from_plane(self.points * scale)
 
     def error_bounds_rad(self) -> Array:
-        """How far each ray may be off: 3σ, and half a pixel for what no model holds."""
+        """How far each ray may be off."""
         variances = self.covariances[:, 0, 0] + self.covariances[:, 1, 1]
-        return np.sqrt(6 * variances + (0.5 * self.pixel) ** 2)
+        return np.sqrt(_ERROR_SIGMAS**2 * variances + (_UNMODELLED_PX * self.pixel) ** 2)
 
 
 @lru_cache(maxsize=64)
 def _half_size(camera: Camera) -> Array:
-    return np.abs(to_plane(camera.unproject(np.array([[-0.5, -0.5]])))[0])
+    """Of the image on the plane z = 1."""
+    rays = camera.unproject(pixel_grid(camera, 2))
+    return np.maximum(np.ptp(rays[:, :2] / np.maximum(rays[:, 2:], _LEAST_Z), axis=0) / 2, 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +75,10 @@ class Hypothesis:
     lens_slack: float  # 0 trusts the lens as it is
     seeds: tuple[Array, Array]  # detections, and the catalogue stars that they are taken for
     attitude_sigma_rad: float = np.inf  # finite for a prediction from the last frame
+
+    @property
+    def icrs_from_image(self) -> Array:
+        return self.icrs_from_camera * MIRROR_COLUMNS if self.mirrored else self.icrs_from_camera
 
 
 def hypothesis_from_pairs(

@@ -12,6 +12,7 @@ from star_tracker.model.camera import Camera, pixel_grid
 TERMS = ("scale", "radial 3", "aspect", "radial 5", "tilt x", "tilt y", "shear")
 # Models tried, simplest first: each frees this many of the leading terms.
 MODEL_SIZES = (0, 1, 2, 3, len(TERMS))
+DOUBTED_SLACK = 0.01  # by which shapes may be distorted, in a lens that its stars disagree with
 
 
 def basis(points: Array) -> Array:

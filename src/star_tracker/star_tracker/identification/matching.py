@@ -1,4 +1,4 @@
-"""Grow a hypothesis into a match of the whole field, fitting attitude and lens on the way."""
+"""Grow a hypothesis into a match of the whole field, fitting the lens as well as the attitude."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,9 +12,11 @@ from star_tracker.identification.hypothesis import Hypothesis
 from star_tracker.maths import least_squares
 from star_tracker.maths.geometry import Array, plane_flow, principal_axes, rotation_matrix, to_plane
 from star_tracker.maths.least_squares import Equations, Estimate
+from star_tracker.maths.matching import GROWTH_FLOOR_PX
 from star_tracker.maths.pairing import above_chance, pair_up
 
-_GROWTH_FLOOR_PX = 0.35  # real lenses leave this much, and it must not stop the match spreading
+_MAX_ROUNDS = 10  # enough to spread from three stars to a distorted lens's corners
+_PREDICTED_TERM_SIGMA = 1e-4  # the last frame's lens is as good as known until the first pairs
 _MIN_PAIRS = 3
 _ROBUST_PAIRS = 8  # with more than these, outliers can be told
 _SIMPLER_MODEL_BONUS = 4.0
@@ -72,39 +74,33 @@ class Matcher:
         if len(pairs[0]) < 2 and math.isinf(hypothesis.attitude_sigma_rad):
             return None
 
-        slack = hypothesis.lens_slack
-        pairs = self._grow(pairs, slack)
+        pairs = self._grow(pairs, hypothesis.lens_slack)
         if len(pairs[0]) < _MIN_PAIRS:
             return None
-        if not slack:
-            estimate = least_squares.solve_robustly(self._equations(pairs, 0, 0), self._pixel)
-            if not self._lens_is_off(pairs, estimate):
-                return self._finish(pairs, estimate, 0)
-        slack = max(slack, 0.01)
-        pairs = self._grow(pairs, slack)
+        slack = max(hypothesis.lens_slack, lens.DOUBTED_SLACK)
+        if slack > hypothesis.lens_slack:
+            pairs = self._grow(pairs, slack)
         if len(pairs[0]) < _MIN_PAIRS:
             return None
         return self._finish(pairs, self._simplest_lens(pairs, slack), slack)
 
     def _grow(self, pairs: tuple[Array, Array], slack: float) -> tuple[Array, Array]:
         """Fit the pairs, pair every detection whose star is now unambiguous, and repeat."""
-        free = len(lens.TERMS) if slack else 0
-        floor_variance = (_GROWTH_FLOOR_PX * self._pixel) ** 2
-        covariance = np.diag([min(self._hypothesis.attitude_sigma_rad, 1) ** 2] * 3 + [1e-8] * free)
-        for _ in range(10):
+        free, floor_variance = len(lens.TERMS), (GROWTH_FLOOR_PX * self._pixel) ** 2
+        attitude_variance = min(self._hypothesis.attitude_sigma_rad, 1) ** 2
+        covariance = np.diag([attitude_variance] * 3 + [_PREDICTED_TERM_SIGMA**2] * free)
+        for _ in range(_MAX_ROUNDS):
             if len(pairs[0]):
                 equations = self._equations(pairs, free, slack)
-                if slack and len(pairs[0]) > _ROBUST_PAIRS:
+                weights = 1 / (equations.variances + floor_variance)
+                if len(pairs[0]) > _ROBUST_PAIRS:
                     estimate = least_squares.solve_robustly(equations, self._pixel)
                     floor_variance = max(floor_variance, estimate.floor_variance)
-                    weights = estimate.inliers[:, None] / (equations.variances + floor_variance)
-                else:
-                    weights = 1 / (equations.variances + floor_variance)
-                step, covariance, _ = least_squares.solve(equations, weights)
+                    weights = estimate.weights(equations, floor_variance)
+                step, covariance = least_squares.solve(equations, weights)[:2]
                 self._apply(step)
             previous, pairs = pairs, self._pair_up(covariance, floor_variance)
-            nearly_all = not slack and len(pairs[0]) >= 0.9 * len(self._points)
-            if nearly_all or len(pairs[0]) < 2 or np.array_equal(previous, pairs):
+            if len(pairs[0]) < 2 or np.array_equal(previous, pairs):
                 break
         return pairs
 
@@ -144,37 +140,35 @@ class Matcher:
         gates = design @ covariance @ design.transpose(0, 2, 1) + self._covariances
         gates += floor_variance * np.eye(2)
         predicted = to_plane(self._field.vectors_icrs @ self._rotation)
-        seen, spots = pair_up(points, gates, predicted, self._stars_per_area)
-        if len(covariance) > 3 and len(seen) > _ROBUST_PAIRS:  # a free lens widens the gates
+        seen, spots = pair_up(
+            points,
+            gates,
+            predicted,
+            np.zeros((len(predicted), 2, 2)),
+            len(predicted) / self._stars_per_area,
+        )
+        if len(seen) > _ROBUST_PAIRS:  # a free lens widens the gates
             count = max(len(above_chance(seen, gates, self._stars_per_area)), _ROBUST_PAIRS)
             return seen[:count], spots[:count]
         return seen, spots
 
-    def _lens_is_off(self, pairs: tuple[Array, Array], rigid: Estimate) -> bool:
-        """Whether freeing the lens would fit these stars far better than chance allows."""
-        if rigid.floor_variance > (0.1 * self._pixel) ** 2 or rigid.inliers.mean() < 0.7:
-            return True
-        equations = self._equations(pairs, len(lens.TERMS), 0.01)
-        weights = rigid.inliers[:, None] / equations.variances
-        residuals = least_squares.solve(equations, weights)[2]
-        return bool((weights * (rigid.residuals**2 - residuals**2)).sum() > 20)
-
     def _simplest_lens(self, pairs: tuple[Array, Array], slack: float) -> Estimate:
         """The fit with only those lens terms that the stars give evidence for."""
         smallest = 0 if self._hypothesis.detections.camera.calibrated else 2
-        estimates = [
-            least_squares.solve_robustly(self._equations(pairs, free, slack), self._pixel)
-            for free in lens.MODEL_SIZES
-            if free >= smallest
+        models = [
+            self._equations(pairs, free, slack) for free in lens.MODEL_SIZES if free >= smallest
         ]
-        costs = [estimate.cost for estimate in estimates]
+        estimates = [least_squares.solve_robustly(model, self._pixel) for model in models]
+        costs = [
+            least_squares.cost(*fit, self._pixel) for fit in zip(models, estimates, strict=True)
+        ]
         if not smallest:
             costs[0] -= _SIMPLER_MODEL_BONUS
         return estimates[int(np.argmin(costs))]
 
     def _finish(self, pairs: tuple[Array, Array], estimate: Estimate, slack: float) -> Match:
-        self._apply(estimate.step)
-        seen, spots = (side[estimate.inliers] for side in pairs)
+        self._apply(estimate.solution.step)
+        seen, spots = map(estimate.of_inliers, pairs)
         predicted = to_plane(self._field.vectors_icrs @ self._rotation)
         half_size = self._hypothesis.detections.half_size * (1 + self._terms[0])
         ranks = np.cumsum((np.abs(predicted) < half_size).all(axis=1))
@@ -186,7 +180,7 @@ class Matcher:
             self._field.stars[spots],
             self._field.vectors_icrs[spots],
             ranks[spots],
-            estimate.residuals[estimate.inliers],
+            estimate.of_inliers(estimate.solution.residuals),
             variances + estimate.floor_variance,
-            lens.prior_sigmas(self._radius, slack)[: len(estimate.step) - 3] ** -2,
+            lens.prior_sigmas(self._radius, slack)[: len(estimate.solution.step) - 3] ** -2,
         )

@@ -1,23 +1,41 @@
-"""What the camera's rate does for identification: prediction, skew, and mid-exposure."""
+"""The camera's motion from solved frames: what it predicts, and what it does to an attitude."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from star_tracker.identification.hypothesis import Detections, Hypothesis
-from star_tracker.maths.geometry import MIRROR_AXIS, Array, rotation_matrix, unit
+from star_tracker.maths.geometry import (
+    IDENTITY,
+    MIRROR_AXIS,
+    Array,
+    inverse,
+    rotation_matrix,
+    rotation_vector,
+    unit,
+)
+from star_tracker.maths.rates import arc_rate
+from star_tracker.model.directions import Orientation
+from star_tracker.model.guide import Spin
 from star_tracker.model.results import Attitude, Centroids, Rate
-from star_tracker.rate.history import arc_rate, flip_if_mirrored
 
-_TRACKING_SIGMA_PX = 3.0
-_NO_SEEDS = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
-_CHANGED_CHI2 = 25.0
+# σ of an acceleration that has not been measured: a small satellite's wheels at full torque.
+_UNKNOWN_ACCELERATION_RAD_S2 = math.radians(2)
+_SURPRISE_PX = 0.5  # σ of a miss at the next frame that no history foretells
+_SURPRISE_MEMORY = 0.7  # a frame: vibration or jitter widens the windows for about ten frames
+_MAX_GAP_RATIO = 4.0  # two rates that are more frames apart say nothing of the acceleration now
+_ACCELERATING_CHI2 = 25.0  # 5σ, so that a steady camera's attitudes are left alone
+# Speeding up evenly from rest moves a streak's middle by a quarter of its length, and no steady
+# acceleration moves a spot's centre of light by more than a third of its drift. This is half that.
+_OFFSET_PER_DRIFT = 1 / 6
+_SIDEWAYS_SHARE = 0.3  # of a drift's offset, as its direction is barely known
 
 
 def rates_to_try(centroids: Centroids, rate: Rate | None) -> list[Array | None]:
-    """Rates of the image as stored. Arcs give two, and the wrong one doubles the skew."""
+    """For a rolling shutter's skew. Arcs give two rates, and the wrong one doubles it."""
     if rate:
-        return [flip_if_mirrored(rate, centroids).rate_rad_s]
+        return [rate.rate_rad_s]
     if not (centroids.line_delay_s and (arc := arc_rate(centroids))):
         return [None]
     # A shutter that chases the stars lengthens their arcs.
@@ -25,45 +43,124 @@ def rates_to_try(centroids: Centroids, rate: Rate | None) -> list[Array | None]:
     return [sign * arc.rate_rad_s * (1 - sign * chase) for sign in (1, -1)]
 
 
-def predict(last: Hypothesis, detections: Detections, gap_s: float) -> Hypothesis:
-    """The last frame's attitude and lens, turned on at the rate."""
-    turn_rad = np.zeros(3) if detections.rate_rad_s is None else detections.rate_rad_s * gap_s
-    turn_rad = turn_rad * MIRROR_AXIS if last.mirrored else turn_rad
-    detections = detections.through(last.detections.camera)
-    return replace(
-        last,
-        detections=detections,
-        icrs_from_camera=last.icrs_from_camera @ rotation_matrix(turn_rad),
-        lens_slack=last.lens_slack or (0.003 if last.lens_terms.any() else 0.0),
-        seeds=_NO_SEEDS,
-        attitude_sigma_rad=_TRACKING_SIGMA_PX * detections.pixel,
-    )
+class _Measured(NamedTuple):
+    stamp_ns: int
+    value: Array
+    covariance: Array
 
 
-def at_mid_exposure(
-    attitude: Attitude, centroids: Centroids, before: Rate | None, now: Rate
-) -> Attitude:
-    """While the rate changes, a streak's middle is not where its star was at mid-exposure.
+class SpinEstimator:
+    """Differences of solved frames, about the axes of the images as stored.
 
-    The mean of a path is off by αT²/24, and the middle of its ends, which is what places a long
-    streak, by αT²/8.
+    Nothing is smoothed. Attitudes are far finer than windows need, and a filter would lag.
     """
-    if not before:  # this frame's arcs are a second rate, half a period later
-        if not (arc := arc_rate(centroids)):
+
+    def __init__(self) -> None:
+        self.gap_s = 0.0  # between the last two solved frames
+        self._attitude: _Measured | None = None
+        self._rate: _Measured | None = None
+        self._acceleration: _Measured | None = None
+        self._surprise_rad2_s4 = np.zeros((3, 3))
+
+    def update(
+        self, centroids: Centroids, orientation: Orientation, gyro: Rate | None, tracked: bool
+    ) -> Spin | None:
+        """The spin at this frame's stamp, or None if no rate is known.
+
+        1. The mean rate ω since the last frame is the gyro's, or else the attitudes' difference.
+        2. The acceleration α is the change from the rate before, or else to this frame's arcs.
+        3. The rate now is ω + α t, where t is the time since ω's own stamp.
+        4. The doubt in α is its noise, plus a fading sum of the squares of its own changes.
+        """
+        stamp_ns, before, earlier_acceleration = centroids.stamp_ns, self._rate, self._acceleration
+        rate = self._rate = self._mean_rate(stamp_ns, orientation, gyro, tracked)
+        self._acceleration = None
+        if not rate:
+            return None
+        age_s = (stamp_ns - rate.stamp_ns) / 1e9
+        self.gap_s = 2 * age_s
+        if before and 0 < rate.stamp_ns - before.stamp_ns < _MAX_GAP_RATIO * self.gap_s * 1e9:
+            self._acceleration = _change(before, rate)
+        elif centroids.timed and (arc := arc_rate(centroids)):
+            arc_rad_s = arc.rate_rad_s * np.sign(arc.rate_rad_s @ rate.value)
+            self._acceleration = _change(
+                rate, _Measured(stamp_ns, arc_rad_s, arc.covariance_rad2_s2)
+            )
+
+        if self._acceleration:
+            _, acceleration, doubt = self._acceleration
+            self._surprise_rad2_s4 *= _SURPRISE_MEMORY
+            if earlier_acceleration:
+                change = acceleration - earlier_acceleration.value
+                self._surprise_rad2_s4 += change[:, None] * change
+            least = 2 * _SURPRISE_PX / centroids.camera.fx / self.gap_s**2
+            doubt = doubt + self._surprise_rad2_s4 + least**2 * IDENTITY
+        else:
+            acceleration, doubt = np.zeros(3), _UNKNOWN_ACCELERATION_RAD_S2**2 * IDENTITY
+        rate_rad_s = rate.value + acceleration * age_s
+        return Spin(rate_rad_s, rate.covariance + doubt * age_s**2, acceleration, doubt)
+
+    def _mean_rate(
+        self, stamp_ns: int, orientation: Orientation, gyro: Rate | None, tracked: bool
+    ) -> _Measured | None:
+        last, self._attitude = self._attitude, _Measured(stamp_ns, *orientation)
+        if gyro and gyro.method == "gyro":
+            return _Measured(gyro.stamp_ns, gyro.rate_rad_s, gyro.covariance_rad2_s2)
+        if not (last and tracked):  # a frame that had to be searched for may be of any other sky
+            return None
+        gap_s = (stamp_ns - last.stamp_ns) / 1e9
+        turn_rad = rotation_vector(last.value.T @ orientation.reference_from_image)
+        covariance = (last.covariance + orientation.covariance_rad2) / gap_s**2
+        return _Measured((last.stamp_ns + stamp_ns) // 2, turn_rad / gap_s, covariance)
+
+    def at_mid_exposure(self, attitude: Attitude, centroids: Centroids) -> Attitude:
+        """While the rate changes, a star's image is not where the star was at mid-exposure.
+
+        For an acceleration α and an exposure T, the mean of a path is off by αT²/24. The middle
+        of its ends, which is what places a streak along its length, is off by αT²/8. A clear α
+        is corrected for. One that is unclear, or not yet measured, widens the covariance.
+        """
+        if not (centroids.exposure_s and centroids.timed):
             return attitude
-        arc = flip_if_mirrored(arc, centroids)
-        sign = np.sign(arc.rate_rad_s @ now.rate_rad_s)
-        before, now = now, replace(arc, rate_rad_s=sign * arc.rate_rad_s)
-    gap_s, change = (now.stamp_ns - before.stamp_ns) / 1e9, now.rate_rad_s - before.rate_rad_s
-    noise = now.covariance_rad2_s2 + before.covariance_rad2_s2
-    if gap_s <= 0 or change @ np.linalg.solve(noise, change) < _CHANGED_CHI2:
-        return attitude
-    offset_rad = change / gap_s * centroids.exposure_s**2 / 24
-    if centroids.smear:
-        axis = unit(now.rate_rad_s)
-        offset_rad += 2 * axis * (axis @ offset_rad)
-    return replace(
-        attitude,
-        icrs_from_camera=attitude.icrs_from_camera @ rotation_matrix(-offset_rad),
-        covariance_rad2=attitude.covariance_rad2 + np.outer(offset_rad, offset_rad) / 4,
-    )
+        signs = MIRROR_AXIS if attitude.mirrored else 1
+        if not (self._acceleration and self._rate):
+            return self._widened(attitude, centroids, signs)
+        _, acceleration, noise = self._acceleration
+        is_clear = acceleration.dot(inverse(noise).dot(acceleration)) > _ACCELERATING_CHI2
+        if not (is_clear or centroids.smear):  # then the offset is a tenth of the attitude's σ
+            return attitude
+        offset_rad = acceleration * (centroids.exposure_s**2 / 24)
+        if centroids.smear:
+            axis = unit(centroids.smear.turn_rad)
+            offset_rad += 2 * axis * (axis @ offset_rad)
+        offset_rad *= signs
+        if not is_clear:
+            covariance = attitude.covariance_rad2 + np.outer(offset_rad, offset_rad)
+            return replace(attitude, covariance_rad2=covariance)
+        return replace(
+            attitude,
+            icrs_from_camera=attitude.icrs_from_camera @ rotation_matrix(-offset_rad),
+            covariance_rad2=attitude.covariance_rad2 + np.outer(offset_rad / 2, offset_rad / 2),
+        )
+
+    def _widened(self, attitude: Attitude, centroids: Centroids, signs: Array | int) -> Attitude:
+        """Allow for any likely acceleration along the motion that the frame itself shows."""
+        if centroids.smear:
+            turn_rad, lever_s2, sideways = centroids.smear.turn_rad, 1 / 8, 0.0
+        elif centroids.drift_rad is not None:
+            turn_rad, lever_s2, sideways = centroids.drift_rad, 1 / 24, _SIDEWAYS_SHARE
+        else:
+            return attitude
+        sigma_rad = min(
+            _UNKNOWN_ACCELERATION_RAD_S2 * centroids.exposure_s**2 * lever_s2,
+            _OFFSET_PER_DRIFT * float(np.linalg.norm(turn_rad)),
+        )
+        axis = unit(turn_rad) * signs
+        doubt = sigma_rad**2 * (np.outer(axis, axis) + sideways**2 * IDENTITY)
+        return replace(attitude, covariance_rad2=attitude.covariance_rad2 + doubt)
+
+
+def _change(earlier: _Measured, later: _Measured) -> _Measured:
+    span_s = (later.stamp_ns - earlier.stamp_ns) / 1e9
+    covariance = (earlier.covariance + later.covariance) / span_s**2
+    return _Measured(later.stamp_ns, (later.value - earlier.value) / span_s, covariance)

@@ -16,7 +16,6 @@ import numpy as np
 from star_tracker.catalogue.apparent import Observer, field_stars
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification.hypothesis import Detections
-from star_tracker.identification.verification import MAX_FALSE_MATCH_PROBABILITY
 from star_tracker.maths.geometry import (
     Array,
     pairs_by_chord,
@@ -25,6 +24,7 @@ from star_tracker.maths.geometry import (
     to_plane,
     triads,
 )
+from star_tracker.maths.matching import MAX_FALSE_MATCH_PROBABILITY
 from star_tracker.model.response import TYPICAL, radii2_of
 from star_tracker.model.results import Attitude, Centroids
 
@@ -38,6 +38,7 @@ _BLEND_WIDTHS = 6.0
 _MISSED_SHARE = 0.05  # of the stars that should have been detected
 _ODD_SHARE = 0.05  # of stars that are variable, blended, or have the wrong B−V
 _ODD_COLOUR_SIGMA, _ODD_BRIGHTNESS_SIGMA = 0.15, 0.8  # of their natural logarithms
+_USUAL_STARS = np.s_[:4000:20]  # a sample of the naked-eye stars, for the spread of their colours
 _COUNT_SLOPE = 1.3  # stars grow e-fold in number this many times for each e-fold in faintness
 _NULL_WEIGHT = 2.0  # geometry has had its own chance of a false match
 
@@ -77,7 +78,8 @@ def search(
         return None
     flipped = np.repeat(hands, [len(fit[0]) for fit in fits])
 
-    log_light_odds, faintest = _weigh_light(detections.centroids, catalogue, stars, len(vectors))
+    log_light_odds, faintest = _weigh_brightness(detections.centroids, catalogue, stars)
+    log_light_odds += log_odds_of_colours(detections.centroids, catalogue, stars)
     log_odds += log_light_odds - math.log(len(hands))
     others = table.neighbours[stars[:, 0]]
     rays = vectors[others] @ rotations
@@ -201,10 +203,10 @@ def _fit_angles(
     return stars, rotations, log_odds + np.log(areas).sum()
 
 
-def _weigh_light(
-    centroids: Centroids, catalogue: Catalogue, stars: Array, depth: int
+def _weigh_brightness(
+    centroids: Centroids, catalogue: Catalogue, stars: Array
 ) -> tuple[Array, Array]:
-    """The log odds of the fluxes and colours, and the faintest flux on each candidate's scale."""
+    """The log odds of the fluxes, and the faintest flux on each candidate's scale."""
     response, count = centroids.camera.response or TYPICAL, len(centroids)
     radii2 = radii2_of(centroids.positions_px, centroids.camera.centre_px)
     expected = response.expected(catalogue.b_v[stars], catalogue.magnitudes[stars], radii2)
@@ -222,26 +224,34 @@ def _weigh_light(
     log_odds -= math.log(math.factorial(count - 1) * _COUNT_SLOPE ** (count - 1))
     log_odds += math.log(1 + 2 * math.pi * offset2[2]) / 2 + count * math.log(1 - _MISSED_SHARE)
     faintest = brightness.min() - errors.mean(axis=1) * offset2[2] / (offset2[2] + own.mean())
+    return log_odds, faintest
 
+
+def log_odds_of_colours(centroids: Centroids, catalogue: Catalogue, stars: Array) -> Array:
+    """That the centroids have the colours of each row of `stars` (k, n), against any others'.
+
+    Chance detections are granted the colours of stars, as they may be uncatalogued ones.
+    """
     colours, covariances = centroids.colours, centroids.colour_covariances
     if colours is None or covariances is None:
-        return log_odds, faintest
+        return np.zeros(len(stars))
     known = (np.isfinite(colours) & (colours > 0)).all(axis=1)
     known &= np.isfinite(covariances).all(axis=(1, 2))
-    if known.any():
-        ratios = colours[known]
-        own = covariances[known] / ratios[:, :, None] / ratios[:, None, :] + np.diag(scatter2[:2])
-        errors = np.log(ratios) - expected[:, known, :2]
-        log_odds += _log_density(errors, own, offset2[:2], _ODD_COLOUR_SIGMA)
-        # Chance detections are granted the colours of stars: they may be uncatalogued ones.
-        sample = catalogue.b_v[: depth : depth // 200 + 1]
-        usual = response.expected(sample, np.zeros(len(sample)), 0.0)[:, :2]
-        vignetting = np.outer(radii2[known], response.coefficients[3:8:4])
-        errors = np.log(ratios) - usual.mean(axis=0) - vignetting
-        log_odds -= _log_density(
-            errors[None], own + np.cov(usual.T), offset2[:2], _ODD_COLOUR_SIGMA
-        )
-    return log_odds, faintest
+    if not known.any():
+        return np.zeros(len(stars))
+    response, ratios, stars = centroids.camera.response or TYPICAL, colours[known], stars[:, known]
+    radii2 = radii2_of(centroids.positions_px[known], centroids.camera.centre_px)
+    shared = np.square(response.offset_sigma[:2])
+    own = covariances[known] / ratios[:, :, None] / ratios[:, None, :]
+    own += np.diag(np.square(response.scatter[:2]))
+    expected = response.expected(catalogue.b_v[stars], catalogue.magnitudes[stars], radii2)[..., :2]
+    as_these = _log_density(np.log(ratios) - expected, own, shared, _ODD_COLOUR_SIGMA)
+
+    sample = catalogue.b_v[_USUAL_STARS]
+    usual = response.expected(sample, np.zeros(len(sample)), 0.0)[:, :2]
+    vignetting = np.outer(radii2, response.coefficients[3:8:4])
+    errors = np.log(ratios) - usual.mean(axis=0) - vignetting
+    return as_these - _log_density(errors[None], own + np.cov(usual.T), shared, _ODD_COLOUR_SIGMA)
 
 
 def _log_density(errors: Array, own: Array, shared: Array, odd_sigma: float) -> Array:

@@ -1,9 +1,12 @@
 """How likely chance is to give a match this good, anywhere in the whole search.
 
-We compute the odds of the detections if they are these stars, averaged over every attitude and
-lens that might have been tried, against their odds if they lie at random. Random detections give
-odds of 1 on average, so they reach B with probability at most 1/B (Markov's inequality), however
-many hypotheses were looked at. docs/methods.md has the details.
+We compute the odds B of the detections if they are these stars, averaged over every attitude and
+lens that might have been tried, against their odds if they lie at random:
+
+    B = (odds at the best fit) × (volume of fits as good) × (prior density there) / (choices)
+
+Random detections give odds of 1 on average, so they reach B with probability at most 1/B (Markov's
+inequality), however many hypotheses were looked at. The volume is Laplace's approximation.
 """
 
 import math
@@ -11,38 +14,36 @@ import math
 import numpy as np
 
 from star_tracker.identification.matching import Match
-from star_tracker.maths.geometry import log_determinant
+from star_tracker.maths.least_squares import FLOOR_CHOICES
 from star_tracker.maths.pairing import log_odds_of_pairs
 
-MAX_FALSE_MATCH_PROBABILITY = 1e-6
+# Attitudes fill a volume of 8π² rad³, and the image may be of either handedness.
+LOST_IN_SPACE_LOG_PRIOR = -math.log(2 * 8 * math.pi**2)
+_WAYS_TO_START = 2  # predicted, or searched for
+_LENS_CHOICES = 20  # five models, at up to four slacks
+_FIELD_CHOICES = 20  # lenses that cover every field of view
 
 
-def false_match_probability(match: Match) -> float:
-    detections = match.hypothesis.detections
-    scale = 1 + match.hypothesis.lens_terms[0]
+def false_match_probability(log_odds: float, log_prior: float) -> float:
+    """`log_odds` includes the volume, and `log_prior` is of the attitude."""
+    return math.exp(-max(log_odds + log_prior - math.log(_WAYS_TO_START), 0))
+
+
+def log_odds_with_lens(match: Match) -> float:
+    """Of a match that has fitted the lens too, averaged over the lenses that might have been."""
+    hypothesis, estimate = match.hypothesis, match.estimate
+    detections, scale = hypothesis.detections, 1 + hypothesis.lens_terms[0]
     log_odds = log_odds_of_pairs(
         detections.points * scale, 4 * detections.half_size.prod() * scale**2, match.detections,
         match.ranks, match.residuals, match.variances,
     )  # fmt: skip
-    return math.exp(-max(log_odds + _log_share_of_search(match), 0))
-
-
-def _log_share_of_search(match: Match) -> float:
-    """The share of all attitudes and lenses that fit as well (Laplace's approximation)."""
-    hypothesis, estimate = match.hypothesis, match.estimate
-    share = log_determinant(estimate.covariance) / 2
-    if math.isinf(hypothesis.attitude_sigma_rad):
-        share += 1.5 * math.log(2 * math.pi) - math.log(2 * 8 * math.pi**2)  # either handedness
-    else:
-        share -= 3 * math.log(hypothesis.attitude_sigma_rad) + 4.5  # up to 3σ from the prediction
+    log_odds += (3 * math.log(2 * math.pi) + estimate.solution.log_determinant) / 2
     terms = hypothesis.lens_terms[: len(match.lens_precisions)]
-    share += (np.log(match.lens_precisions) - match.lens_precisions * terms**2).sum() / 2
+    log_odds += (np.log(match.lens_precisions) - match.lens_precisions * terms**2).sum() / 2
 
-    choices = 2.0  # predicted or searched for
-    if len(terms):
-        choices *= 20  # lens models and slacks
+    choices = _LENS_CHOICES if len(terms) else 1
     if estimate.floor_variance:
-        choices *= 14
-    if math.isinf(hypothesis.detections.centroids.camera.focal_tolerance):
-        choices *= 20  # fields of view
-    return float(share - math.log(choices))
+        choices *= FLOOR_CHOICES
+    if math.isinf(detections.centroids.camera.focal_tolerance):
+        choices *= _FIELD_CHOICES
+    return float(log_odds - math.log(choices))

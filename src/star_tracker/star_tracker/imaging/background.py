@@ -10,6 +10,7 @@ from star_tracker.maths.geometry import Array, median
 from star_tracker.native import kernels
 
 _TILE_PX = 32
+_CEILING_SHARE = 0.02  # of the range: compression and dark frames leave a clipped top uneven
 LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles and bins are twice the size
 _LINE_PATTERN_RATIO = 1.6  # rows that scatter this much more than noise explains are levelled
 
@@ -63,16 +64,22 @@ def _flatten_plane(raw: Array) -> FlatImage:
         if (high - low) / 1.349 > _LINE_PATTERN_RATIO * noise / math.sqrt(length):
             residual -= offsets - middle
 
-    # Whatever the bit depth, the top value is the clipping level or one pixel we can spare.
-    ceiling = top - 0.02 * (top - float(levels.min()))
+    ceiling = ceiling_of(top, float(levels.min()))
     median_level = median(levels)
     blinded = top > 0 and median_level >= ceiling
     return FlatImage(raw, residual, ceiling, noise_floor, noise, ceiling - median_level, blinded)
 
 
+def ceiling_of(top: float, level: float) -> float:
+    """Whatever the bit depth, the top value is the clipping level or one pixel we can spare."""
+    return top - _CEILING_SHARE * (top - level)
+
+
 def to_mono(pixels: Array) -> Array:
     """A contiguous uint8, uint16 or finite float32 image; mono integers are not copied."""
     if pixels.dtype.kind == "u" and pixels.itemsize <= 2:
+        if pixels.ndim == 2 and pixels.dtype.isnative and pixels.flags.c_contiguous:
+            return pixels
         pixels = np.ascontiguousarray(pixels, dtype=pixels.dtype.newbyteorder("="))
         if pixels.ndim == 2:
             return pixels

@@ -25,6 +25,8 @@ STAR = np.dtype(
         ("gain", float),
         ("gain_weight", float),
         ("saturated", float),
+        ("elongation", float, 2),
+        ("elongation_weight", float),
     ]
 )
 FREE = 1e15  # a prior's σ that says nothing
@@ -80,6 +82,11 @@ def flux_snrs(stars: Array) -> Array:
     return np.where(stars["snr"] > 0, stars["value"][:, FLUX] / sigmas, 0)
 
 
+def fit_radius_px(width_px: float) -> float:
+    """Of the pixels that a fit reads around a star's path, as in native/fit.c."""
+    return 2.7 * width_px + 1.2
+
+
 def fit(image: FlatImage, starts: Array, gain: float) -> Array:
     stars = starts.copy()
     kernels.fit_stars(image.raw, image.residual, image.ceiling, gain, stars)
@@ -109,6 +116,10 @@ def _weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values)
     total = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(total, total[-1] / 2)]])
+
+
+def position_covariances(stars: Array) -> Array:
+    return widened(stars["covariance"][:, :2, :2], stars["misfit"], stars["core_pixels"])
 
 
 def covariances(stars: Array) -> Array:

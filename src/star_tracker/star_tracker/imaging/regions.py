@@ -1,6 +1,8 @@
 """Find candidate stars: a matched filter, then the connected region around each peak."""
 
 import math
+from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -13,23 +15,43 @@ from star_tracker.native import kernels
 _FIELDS = "x y xx xy yy area height noise sum top_pixel beside_top thinnest"
 REGION = np.dtype([(name, float) for name in _FIELDS.split()])
 HALF_HEIGHT_AREA = 2 * math.pi * math.log(2)  # of a Gaussian, in units of σ²
+_SHARPNESS_MARGIN = 0.4  # for noise, and for spots that are sharper than the frame's average
 _CAPACITY = 200_000
 
 
-class FilteredImage:
-    """The image under a Gaussian filter, and its noise.
+@dataclass(eq=False)
+class Filtered:
+    """An image under a Gaussian filter."""
+
+    image: FlatImage
+    width_px: float
+    pixels: Array
+    noise_gain: float  # what the filter does to white noise
+
+
+@lru_cache(maxsize=16)
+def gaussian_taps(width_px: float) -> tuple[Array, float]:
+    """Out to 2σ, and the noise gain of using them along both rows and columns."""
+    taps = cv2.getGaussianKernel(2 * math.ceil(2 * width_px) + 1, width_px, cv2.CV_32F).ravel()
+    return taps, float(taps @ taps)
+
+
+def sharpest_share(spot_width_px: float) -> float:
+    """Of a pixel's light, the least that optics can put on the pixels beside it."""
+    return _SHARPNESS_MARGIN * math.exp(-0.5 / spot_width_px**2)
+
+
+class FilteredImage(Filtered):
+    """A whole frame under the filter, and its noise.
 
     Noise is measured after filtering, so that it is right where neighbouring pixels are
     correlated, as in a JPEG or a resampled stack.
     """
 
     def __init__(self, image: FlatImage, width_px: float) -> None:
-        self.image, self.width_px = image, width_px
-        kernel = cv2.getGaussianKernel(2 * math.ceil(2 * width_px) + 1, width_px, cv2.CV_32F)
-        self.pixels = cv2.sepFilter2D(
-            image.residual, -1, kernel, kernel, borderType=cv2.BORDER_CONSTANT
-        )
-        self.noise_gain = float((kernel**2).sum())  # what the filter does to white noise
+        taps, noise_gain = gaussian_taps(width_px)
+        pixels = cv2.sepFilter2D(image.residual, -1, taps, taps, borderType=cv2.BORDER_CONSTANT)
+        super().__init__(image, width_px, pixels, noise_gain)
         step = math.ceil(width_px)
         means, noise = tile_statistics(self.pixels, 64 * min(step, 3), row_step=4 * step)
         typical, offset = median(noise), median(means)
@@ -39,6 +61,7 @@ class FilteredImage:
         around = cv2.medianBlur(noise, 3)  # one tile alone is too noisy a measure
         noise = np.where(noise > 1.4 * around, noise, around)
         noise[np.abs(noise - typical) < 0.1 * typical] = typical
+        self.noise = typical / self.noise_gain  # of one unfiltered pixel, as a spot meets it
         self.noise_tiles = np.maximum(noise, np.float32(image.noise_floor * self.noise_gain))
 
     def noise_at(self, positions_px: Array) -> Array:
@@ -62,7 +85,7 @@ class FilteredImage:
         """Hot pixels and particle hits: far less light beside the top pixel than optics put."""
         top, noise = regions["top_pixel"], regions["noise"]
         beside = np.minimum(regions["beside_top"], regions["thinnest"] + noise)
-        sharp = (top > 5 * noise) & (beside < 0.4 * math.exp(-0.5 / spot_width_px**2) * top)
+        sharp = (top > 5 * noise) & (beside < sharpest_share(spot_width_px) * top)
         # More light than six such pixels give is a soft star with a spike on it.
         return sharp & (regions["height"] * 2 * math.pi * self.width_px**2 < 6 * top)
 

@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+IDENTITY = np.eye(3)
+IDENTITY.flags.writeable = False
 ARCSEC_RAD = np.pi / (180 * 3600)
 # What flipping x does to an axis of rotation, and to a 3×3 matrix.
 MIRROR_AXIS = np.array([1, -1, -1])
+MIRROR_COLUMNS = -MIRROR_AXIS  # to a matrix that takes the image's vectors to another frame
 MIRROR_SIGNS = np.outer(MIRROR_AXIS, MIRROR_AXIS)
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
@@ -53,6 +56,12 @@ def to_quaternion(matrix: Array) -> Array:
 
 
 def rotation_vector(matrix: Array) -> Array:
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = matrix.tolist()
+    if (cosine := xx + yy + zz - 1) > 0:  # the quick way loses the axis towards half a turn
+        x, y, z = zy - yz, xz - zx, yx - xy
+        sine = max(math.hypot(x, y, z), 1e-300)  # both are twice what they are called
+        scale = math.atan2(sine, cosine) / sine
+        return np.array([x * scale, y * scale, z * scale])
     *axis, w = to_quaternion(matrix).tolist()
     sine = max(math.hypot(*axis), 1e-300)
     return np.array(axis) * (2 * math.atan2(sine, w) / sine)
@@ -89,6 +98,20 @@ def right_jacobian(rotation_vector_rad: Array) -> Array:
     )
 
 
+def inverse_right_jacobian(rotation_vector_rad: Array) -> Array:
+    """I + S / 2 + (1 / θ² − 1 / (2 θ tan(θ / 2))) S², where S is the vector's cross matrix."""
+    x, y, z = rotation_vector_rad.tolist()
+    angle = max(math.hypot(x, y, z), 1e-3)  # below this the two terms cancel to rounding
+    c = 1 / angle**2 - 1 / (2 * angle * math.tan(angle / 2))
+    return np.array(
+        [
+            [1 - c * (y * y + z * z), c * x * y - z / 2, c * x * z + y / 2],
+            [c * x * y + z / 2, 1 - c * (x * x + z * z), c * y * z - x / 2],
+            [c * x * z - y / 2, c * y * z + x / 2, 1 - c * (x * x + y * y)],
+        ]
+    )
+
+
 def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:
     """The orthogonal matrix that best takes `from_vectors` onto `to_vectors`.
 
@@ -104,12 +127,6 @@ def inverse(matrix: Array) -> Array:
     if not regular:
         raise np.linalg.LinAlgError("singular matrix")
     return inverted
-
-
-def log_determinant(covariance: Array) -> float:
-    sigmas = np.sqrt(np.abs(covariance.diagonal()))  # scaled first, or it would underflow
-    scaled = cv2.determinant(covariance / sigmas / sigmas[:, None])
-    return math.log(max(scaled, 1e-300)) + 2 * float(np.log(sigmas).sum())
 
 
 def to_plane(rays: Array) -> Array:

@@ -1,106 +1,150 @@
 """Weighted least squares on star positions, robust to outliers and to errors the model lacks."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from star_tracker.maths.geometry import Array, inverse, log_determinant
+from star_tracker.maths.geometry import Array
+from star_tracker.native import kernels
 
-OUTLIER_CHI2 = 14.0  # one good star in a thousand is further off
-# Extra position errors that are considered, in pixels.
+OUTLIER_CHI2 = 14.0  # on two axes: one good star in a thousand is further off
+# Extra position errors that are considered, in pixels: none, then steps of about 1.6 from the
+# best that any star is placed to the worst that a lens model leaves.
 _FLOORS_PX = np.array([0, *np.geomspace(0.01, 4, 14)])
+FLOOR_CHOICES = len(_FLOORS_PX) - 1
+_STARTING_FLOOR_PX = 0.25  # above most stars' own errors, so that the weights start near equal
+_NO_FLOOR_BONUS = 4.0  # in χ²: what one more free number gains by chance, at 2σ
+_SUSPECT_SIGMAS = 2.0  # of the total χ², above which a floor is searched for
+_MAX_LEVERAGE = 0.99  # a star that alone fixes a term would otherwise be judged by 0 / 0
+_MAX_ROUNDS = 8
+# An outlier is taken to lie anywhere within this of its partner, as far as gates reach, and to be
+# e times rarer than a good star.
+_OUTLIER_REACH_PX, _OUTLIER_RARITY = 4.0, 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class Equations:
+class Equations(NamedTuple):
     """errors ≈ design @ x for each star, along the two principal axes of its covariance."""
 
     errors: Array  # (n, 2)
-    design: Array  # (n, 2, parameters)
+    design: Array  # (n, 2, terms)
     variances: Array  # (n, 2)
-    prior_errors: Array  # (parameters,): the value of x that the prior expects
+    prior_errors: Array  # (terms,): the value of x that the prior expects
     prior_precisions: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+class Solution(NamedTuple):
     step: Array
     covariance: Array
     residuals: Array
-    inliers: Array
+    log_determinant: float  # of the covariance
+    chi2: float
+    largest_chi2: float  # of any one star
+
+
+class Estimate(NamedTuple):
+    solution: Solution
+    inliers: Array | None  # None if all are
     floor_variance: float  # added to every star's own, on each axis
-    cost: float  # −2 log evidence: comparable between models of the same stars
+
+    def of_inliers(self, values: Array) -> Array:
+        return values if self.inliers is None else values[self.inliers]
+
+    def weights(self, equations: Equations, floor_variance: float) -> Array:
+        weights = 1 / (equations.variances + floor_variance)
+        return weights if self.inliers is None else weights * self.inliers[:, None]
 
 
-def solve(equations: Equations, weights: Array) -> tuple[Array, Array, Array]:
-    """The step, its covariance and the residuals, for `weights` (n, 2)."""
-    design = equations.design.reshape(weights.size, -1)
-    weighted = design.T * weights.ravel()
-    covariance = inverse(weighted @ design + np.diag(equations.prior_precisions))
-    gradient = weighted @ equations.errors.ravel()
-    step = covariance @ (gradient + equations.prior_precisions * equations.prior_errors)
-    return step, covariance, equations.errors - (design @ step).reshape(-1, 2)
+def solve(equations: Equations, weights: Array) -> Solution:
+    """Minimise Σ weights × (errors − design @ x)², plus the prior's terms. `weights` is (n, 2)."""
+    errors, design, _, prior_errors, precisions = equations
+    terms = len(precisions)
+    step, covariance, residuals = np.empty(terms), np.empty((terms, terms)), np.empty(errors.shape)
+    sums = kernels.least_squares(
+        errors, design, weights, prior_errors, precisions, step, covariance, residuals
+    )
+    if sums is None:
+        raise np.linalg.LinAlgError("the stars do not fix every term")
+    return Solution(step, covariance, residuals, *sums)
 
 
-def solve_robustly(equations: Equations, pixel: float) -> Estimate:
+def solve_robustly(equations: Equations, pixel: float = 1.0) -> Estimate:
     """Drop outliers, and find how much error the stars have beyond their stated covariances.
 
     That floor is zero unless the residuals demand one. `pixel` is a pixel's size in the units
     of the errors.
     """
-    count, _, parameters = equations.design.shape
-    inliers, floor = np.ones(count, dtype=bool), 0.0
-    step, covariance, residuals = solve(equations, 1 / equations.variances)
-    chi2 = (residuals**2 / equations.variances).sum(axis=1)
-    freedom = max(2 * count - parameters, 1)
-    if chi2.max() > OUTLIER_CHI2 - 2 or chi2.sum() > freedom + 2 * math.sqrt(2 * freedom):
-        step, covariance, residuals, inliers, floor = _search_floors(equations, pixel)
+    count, _, terms = equations.design.shape
+    plain = solve(equations, 1 / equations.variances)
+    freedom = max(2 * count - terms, 1)
+    # With few stars, the fit hides much of an outlier's error in the other residuals.
+    largest = OUTLIER_CHI2 * freedom / (2 * count)
+    if plain.largest_chi2 > max(largest, OUTLIER_CHI2 / 2) or plain.chi2 > freedom + (
+        _SUSPECT_SIGMAS * math.sqrt(2 * freedom)
+    ):
+        return _search_floors(equations, pixel)
+    return Estimate(plain, None, 0.0)
 
-    variances = equations.variances + floor
+
+def cost(equations: Equations, estimate: Estimate, pixel: float = 1.0) -> float:
+    """−2 × the log of the evidence, by which models of the same stars can be compared."""
+    solution, precisions = estimate.solution, equations.prior_precisions
+    variances = equations.variances + estimate.floor_variance
     log_variances = np.log(variances).sum(axis=1)
-    fit_costs = (residuals**2 / variances).sum(axis=1) + log_variances
-    known = equations.prior_precisions > 0
-    cost = (
-        np.where(inliers, fit_costs, _outlier_costs(log_variances, pixel)).sum()
-        + equations.prior_precisions @ (step - equations.prior_errors) ** 2
-        - np.log(equations.prior_precisions[known]).sum()
-        - log_determinant(covariance)
+    costs = (solution.residuals**2 / variances).sum(axis=1) + log_variances
+    if estimate.inliers is not None:
+        costs = np.where(estimate.inliers, costs, _outlier_costs(log_variances, pixel))
+    return float(
+        costs.sum()
+        + precisions @ (solution.step - equations.prior_errors) ** 2
+        - np.log(precisions[precisions > 0]).sum()
+        - solution.log_determinant
     )
-    return Estimate(step, covariance, residuals, inliers, floor, float(cost))
 
 
 def _outlier_costs(log_variances: Array, pixel: float) -> Array:
-    """As if it lay anywhere within a few pixels, and were rare."""
-    return np.maximum(2 * math.log((4 * pixel) ** 2) + 2, log_variances + OUTLIER_CHI2)
+    anywhere = 2 * math.log((_OUTLIER_REACH_PX * pixel) ** 2) + _OUTLIER_RARITY
+    return np.maximum(anywhere, log_variances + OUTLIER_CHI2)
 
 
-def _search_floors(equations: Equations, pixel: float) -> tuple[Array, Array, Array, Array, float]:
-    """Choose the floor and the inliers in turn. Returns the fit, the inliers and the floor."""
+def _search_floors(equations: Equations, pixel: float) -> Estimate:
+    """Choose the floor and the inliers in turn, by leave-one-out cross-validation.
+
+    Each star is either good, with its own variance v plus a floor f common to all, or an outlier.
+    The identities for a left-out star are in Belsley, Kuh and Welsch, "Regression Diagnostics".
+
+    1. Solve with the present floor and inliers. That gives each residual r, and the variance m
+       of the model's prediction for it. Its leverage is h = m / (v + f).
+    2. Had the star been left out, it would miss by e = r / (1 − h), with the variance
+       s = v + f + m / (1 − h). So no star can hide by pulling the fit to itself.
+    3. For every floor, a star costs Σ (e² / s + ln s) over its two axes, or an outlier's fixed
+       price if that is less. Take the floor of least total cost.
+    4. The inliers are the stars with Σ e² / s under OUTLIER_CHI2, if enough are left to fit.
+       Repeat until neither they nor the floor change.
+    """
     floors = (_FLOORS_PX * pixel) ** 2
     variances = equations.variances + floors[:, None, None]  # (floors, n, 2)
-    outlier_costs = _outlier_costs(np.log(variances).sum(axis=2), pixel)
-    count, _, parameters = equations.design.shape
+    outlier_costs = _outlier_costs(np.log(variances[..., 0] * variances[..., 1]), pixel)
+    count, _, terms = equations.design.shape
+    rows = equations.design.reshape(2 * count, terms)
 
-    # Start with near-equal weights, so that one precise outlier cannot take over.
-    level = int(np.searchsorted(_FLOORS_PX, 0.25))
+    level = int(np.searchsorted(_FLOORS_PX, _STARTING_FLOOR_PX))
     inliers = np.ones(count, dtype=bool)
-    for turn in range(8):
-        step, covariance, residuals = solve(equations, inliers[:, None] / variances[level])
-        # Judge each star by what the others predict for it.
-        modelled = ((equations.design @ covariance) * equations.design).sum(axis=2)
-        leverage = np.minimum(modelled / variances[level], 0.99) * inliers[:, None]
-        misses, spreads = residuals / (1 - leverage), variances + modelled / (1 - leverage)
-        ratios = misses**2 / spreads
+    for rounds_left in reversed(range(_MAX_ROUNDS)):
+        weights = inliers[:, None] / variances[level]
+        solution = solve(equations, weights)
+        modelled = ((rows @ solution.covariance) * rows).sum(axis=1).reshape(count, 2)
+        kept = 1 - np.minimum(modelled * weights, _MAX_LEVERAGE)
+        spreads = variances + modelled / kept
+        ratios = (solution.residuals / kept) ** 2 / spreads
         chi2 = ratios[..., 0] + ratios[..., 1]
-        fit_costs = chi2 + np.log(spreads[..., 0] * spreads[..., 1])
-        costs = np.minimum(fit_costs, outlier_costs).sum(axis=1)
-        costs[0] -= 4  # no floor at all is the simpler model
-        best = int(np.argmin(costs))
+        costs = np.minimum(chi2 + np.log(spreads[..., 0] * spreads[..., 1]), outlier_costs).sum(1)
+        costs[0] -= _NO_FLOOR_BONUS
+        best = int(costs.argmin())
         passing = chi2[best] < OUTLIER_CHI2
-        if 2 * np.count_nonzero(passing) <= min(parameters, count):
+        if 2 * np.count_nonzero(passing) <= min(terms, count):
             passing = inliers
-        if turn == 7 or (best == level and (passing == inliers).all()):
+        if not rounds_left or (best == level and (passing == inliers).all()):
             break
         level, inliers = best, passing
-    return step, covariance, residuals, inliers, float(floors[level])
+    return Estimate(solution, inliers, float(floors[level]))

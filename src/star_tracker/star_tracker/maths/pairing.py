@@ -10,32 +10,32 @@ import numpy as np
 from star_tracker.maths.geometry import Array
 from star_tracker.native import kernels
 
-_GATE_CHI2 = 16.0
-_CHANCE_PER_GATE = 0.15  # a gate admits only partners so bright that this few fall in by chance
-_TRUE_SHARE = 0.3
-_TESTED_POINTS = 50
-_LOG_FACTORIALS = np.array([math.lgamma(n + 1) for n in range(_TESTED_POINTS + 2)])
-_CROWD = 3  # neighbours from which the local density of points is taken
+GATE_CHI2 = 16.0  # on two axes: one true partner in 3,000 lies further off
+# A gate admits only partners so bright that this many fall into it by chance. More would let
+# wide gates fill with false pairs, and fewer would stop a match from spreading.
+_CHANCE_PER_GATE = 0.15
+_TRUE_SHARE = 0.3  # of the points, down to where they are still worth pairing
 
 
 def pair_up(
-    points: Array, gates: Array, partners: Array, partners_per_area: float
+    points: Array,
+    covariances: Array,
+    partners: Array,
+    gates: Array,
+    area: float,
+    floor_variance: float = 0.0,
 ) -> tuple[Array, Array]:
-    """Indices of points and of their partners, which are listed brightest first.
+    """Indices of points and of their partners, which are spread over `area`, brightest first.
 
-    Each point takes the nearest partner within its gate, a covariance (n, 2, 2). A partner in
-    dispute goes to the nearer point.
+    Each point takes the partner of least χ², by the sum of its own covariance, the partner's gate
+    and the floor. A partner in dispute goes to the nearer point.
     """
-    pairs = np.empty((2, len(points)), np.int64)
+    paired, chosen = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
     count = kernels.pair_up(
-        points,
-        gates,
-        partners,
-        _GATE_CHI2,
-        _CHANCE_PER_GATE * len(partners) / partners_per_area,
-        pairs,
-    )
-    return pairs[0, :count], pairs[1, :count]
+        points, covariances, partners, gates, floor_variance, GATE_CHI2, _CHANCE_PER_GATE * area,
+        paired, chosen,
+    )  # fmt: skip
+    return paired[:count], chosen[:count]
 
 
 def above_chance(paired: Array, gates: Array, partners_per_area: float) -> Array:
@@ -43,7 +43,7 @@ def above_chance(paired: Array, gates: Array, partners_per_area: float) -> Array
 
     Hundreds of false points would otherwise bring enough chance pairs to outvote the true ones.
     """
-    areas = math.pi * _GATE_CHI2 * np.sqrt(np.abs(np.linalg.det(gates[paired])))
+    areas = math.pi * GATE_CHI2 * np.sqrt(np.abs(np.linalg.det(gates[paired])))
     chances = np.minimum(partners_per_area * areas, _CHANCE_PER_GATE)
     # The log odds that _TRUE_SHARE of the points so far are stars, against none.
     gains = np.cumsum(np.log1p(_TRUE_SHARE / (1 - _TRUE_SHARE) / chances))
@@ -61,38 +61,36 @@ def log_odds_of_pairs(
 ) -> float:
     """How much likelier the points are if they are their partners than if they fell at random.
 
-    `ranks` is each partner's place by brightness, from 1. The odds are the best over the n
-    brightest points, for any n, less the price of that choice.
+    The test is that of Lang and others ("Astrometry.net", 2010), with the brightness order and
+    crowding added. Points are listed brightest first, from i = 0, and the first 50 are used.
+    `ranks` is each partner's place by brightness, from j = 1.
+
+    1. By chance, point i falls anywhere in an area Aᵢ = min(area, 2π d² n / 3), where d is the
+       distance to its third neighbour among n points. So clutter that crowds earns nothing by
+       landing on a star cluster.
+    2. As a star, it is partner j with probability pᵢⱼ = (i + 3.5) / (i + j + 3)², which sums to 1
+       over j and falls off as j outgrows i. It then lies at its residual with the normal
+       density Nᵢ. Its gain is gᵢ = max(Nᵢ pᵢⱼ Aᵢ, 1).
+    3. The share of points that are stars is unknown. Averaged over it, a given h of the first m
+       points are stars with probability h! (m − h)! / (m + 1)!. So those m have the odds
+       Bₘ = h! (m − h)! / (m + 1)! × Π gᵢ.
+    4. The result is the largest Bₘ / (m (m − 1)), for m ≥ 2. Those weights sum to 1, which pays
+       for the choice of m.
     """
-    points = points[:_TESTED_POINTS]
-    tested = paired < len(points)
-    paired, variances = paired[tested], variances[tested]
-
-    chi2 = (residuals[tested] ** 2 / variances).sum(axis=1)
-    densities = np.exp(-chi2 / 2) / (2 * np.pi * np.sqrt(variances.prod(axis=1)))
-    # The chance that the i-th point is the j-th partner falls off as j outgrows i.
-    identities = (paired + 3.5) / (np.maximum(ranks[tested], 1) + paired + 3) ** 2
-    identities *= 1 + (paired + 3.5) / partner_count
-    gains = np.zeros(len(points))
-    gains[paired] = np.log(np.maximum(densities * identities * _areas(points, paired, area), 1))
-
-    counts, hits = np.arange(1, len(points) + 1), np.cumsum(gains > 0)
-    # The share of points that have a partner is unknown, so average over it.
-    which_are_paired = (
-        _LOG_FACTORIALS[hits] + _LOG_FACTORIALS[counts - hits] - _LOG_FACTORIALS[counts + 1]
+    return kernels.log_odds_of_pairs(
+        points, area, paired, ranks, residuals, variances, partner_count
     )
-    odds = np.cumsum(gains) + which_are_paired
-    return float((odds[1:] - np.log(counts[1:] * (counts[1:] - 1))).max())
 
 
-def _areas(points: Array, paired: Array, field_area: float) -> Array:
-    """The area over which each paired point could have fallen by chance.
+def log_odds_in_windows(areas: Array, paired: Array, residuals: Array, variances: Array) -> float:
+    """The same odds for points that were looked for only in windows, of these `areas`.
 
-    It is less than the field's where points crowd, so that clutter earns nothing by landing on
-    a star cluster.
+    That a window holds something proves nothing, since clutter may fill them all. The evidence
+    is only where in its window each point lies: by chance anywhere, with density 1 / Aᵢ, and as a
+    star at its residual, with density Nᵢ. If half of the points are stars, the odds are
+    Π (1 + Aᵢ Nᵢ) / 2, with Nᵢ = 0 for a point that has no partner.
     """
-    if len(points) <= _CROWD:
-        return np.full(len(paired), field_area)
-    plane = points[:, 0] + 1j * points[:, 1]
-    distances = np.partition(np.abs(plane[paired, None] - plane), _CROWD, axis=1)[:, _CROWD]
-    return np.minimum(2 * np.pi * distances**2 * len(points) / _CROWD, field_area)
+    ratios = residuals * residuals / variances
+    densities = np.exp(-0.5 * (ratios[:, 0] + ratios[:, 1]))
+    densities /= 2 * math.pi * np.sqrt(variances[:, 0] * variances[:, 1])
+    return float(np.log1p(areas[paired] * densities).sum()) - len(areas) * math.log(2)

@@ -4,25 +4,40 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import cv2
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.maths.geometry import Array, from_plane, to_plane
+from star_tracker.maths.geometry import Array
 from star_tracker.model.response import Response
+from star_tracker.native import kernels
 
 MIN_FOV_DEG, MAX_FOV_DEG = 1.0, 150.0
-ROUGH_FOCAL_TOLERANCE = 0.12
+ROUGH_FOCAL_TOLERANCE = 0.12  # a field of view that is 10% off, and a little to spare
 _COEFFICIENTS = {"plumb_bob": 5, "rational_polynomial": 8, "equidistant": 4}
 _PLACEHOLDER_FOV_DEG = 30.0
+_FOCAL_RANGE_PX = (1.0, 1e8)  # far beyond any real camera, and safe to square
+_LARGEST_NUMBER = 1e8
+# Stars up to this much further from the axis than the corners are projected: a turning or unsure
+# camera may yet see them. Much further out, a lens's polynomial means nothing.
+_REACH_SHARE, _REACH_RAD = 1.1, 0.03
 
 
 @dataclass(frozen=True)
 class Camera:
-    """Intrinsics in pixels. Pixel (0, 0) is the centre of the first pixel stored.
+    """A camera's intrinsics. Pixel (0, 0) is the centre of the first pixel stored.
 
-    `focal_tolerance` is the fraction by which the focal length may be off: 0 for a calibration,
-    infinite when the field of view is unknown.
+    Attributes:
+        width: Of the image, in pixels.
+        height: Of the image, in pixels.
+        fx: The focal length, in pixel widths.
+        fy: The focal length, in pixel heights.
+        cx: The principal point's column.
+        cy: The principal point's row.
+        distortion: The model's coefficients, in OpenCV's order. Those left out are 0.
+        model: `plumb_bob`, `rational_polynomial` or `equidistant`.
+        focal_tolerance: The share by which the focal length may be off: 0 for a calibration,
+            and infinite when the field of view is unknown.
+        response: Of a colour camera, if `calibrate` has measured it.
     """
 
     width: int
@@ -34,7 +49,7 @@ class Camera:
     distortion: tuple[float, ...] = ()
     model: str = "plumb_bob"
     focal_tolerance: float = 0.0
-    response: Response | None = None  # of a colour camera, if it has been measured
+    response: Response | None = None
 
     def __post_init__(self) -> None:
         if self.model not in _COEFFICIENTS:
@@ -43,11 +58,29 @@ class Camera:
         missing = _COEFFICIENTS[self.model] - len(self.distortion)
         if missing < 0:
             raise InputError(f"{len(self.distortion)} coefficients are too many for {self.model}")
-        if not all(map(math.isfinite, (self.fx, self.fy, self.cx, self.cy, *self.distortion))):
+        try:  # NumPy's float32, among others, would round everything computed from it
+            for name in ("fx", "fy", "cx", "cy", "focal_tolerance"):
+                object.__setattr__(self, name, float(getattr(self, name)))
+            object.__setattr__(self, "distortion", (*map(float, self.distortion), *[0.0] * missing))
+            sizes = float(self.width), float(self.height)
+        except (TypeError, ValueError):
+            raise InputError("the calibration holds something that is not a number") from None
+        numbers = *sizes, self.fx, self.fy, self.cx, self.cy, *self.distortion
+        if not all(map(math.isfinite, numbers)):
             raise InputError("the calibration holds a number that is not finite")
-        if min(self.width, self.height, self.fx, self.fy) <= 0:
+        if min(*sizes, self.fx, self.fy) <= 0:
             raise InputError("the image size and the focal length must be positive")
-        object.__setattr__(self, "distortion", (*map(float, self.distortion), *[0.0] * missing))
+        if not all(size.is_integer() for size in sizes):
+            raise InputError("the image size must be in whole pixels")
+        object.__setattr__(self, "width", int(self.width))
+        object.__setattr__(self, "height", int(self.height))
+        shortest_px, longest_px = _FOCAL_RANGE_PX
+        if min(self.fx, self.fy) < shortest_px or max(self.fx, self.fy) > longest_px:
+            raise InputError(f"the focal length must be {shortest_px:g} to {longest_px:g} pixels")
+        if max(abs(self.cx), abs(self.cy)) > _LARGEST_NUMBER:
+            raise InputError("the principal point is too far from the image")
+        if not self.focal_tolerance >= 0:
+            raise InputError(f"focal_tolerance must be 0 or more, not {self.focal_tolerance:g}")
 
     @classmethod
     def from_fov(cls, width: int, height: int, fov_deg: float | None = None) -> "Camera":
@@ -64,14 +97,22 @@ class Camera:
 
     @property
     def calibrated(self) -> bool:
+        """Whether the lens is known, and not just its field of view."""
         return self.focal_tolerance == 0
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The width and the height."""
+        return self.width, self.height
 
     @cached_property
     def matrix(self) -> Array:
+        """OpenCV's camera matrix, K."""
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], dtype=float)
 
     @cached_property
     def centre_px(self) -> Array:
+        """The middle of the image, which need not be the principal point."""
         return np.array([self.width - 1, self.height - 1]) / 2
 
     @cached_property
@@ -79,46 +120,61 @@ class Camera:
         """The angle from the left edge to the right, through the image centre."""
         row = self.centre_px[1]
         left, right = self.unproject(np.array([[-0.5, row], [self.width - 0.5, row]]))
-        return math.degrees(math.acos(left @ right))
+        return math.degrees(math.acos(min(max(left @ right, -1), 1)))
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The model as the C kernels take it."""
+        numbers = self.width, self.height, self.fx, self.fy, self.cx, self.cy
+        padding = [0.0] * (max(_COEFFICIENTS.values()) - len(self.distortion))
+        return np.array([*numbers, self.model == "equidistant", *self.distortion, *padding], float)
+
+    @cached_property
+    def corner_rad(self) -> float:
+        """The angle from the axis to the furthest corner of the image."""
+        return math.acos(self.unproject(pixel_grid(self, 2))[:, 2].min())
+
+    @cached_property
+    def solid_angle_sr(self) -> float:
+        """Of the field, taken as a rectangle on the sphere."""
+        sides = self.centre_px + (self.centre_px + 0.5) * np.array(
+            [[1, 0], [-1, 0], [0, 1], [0, -1]]
+        )
+        rays = self.unproject(sides)
+        half_sines = np.linalg.norm(rays[::2] - rays[1::2], axis=1) / 2
+        return max(4 * math.asin(min(half_sines.prod(), 1)), 1e-20)
+
+    @cached_property
+    def cos_reach(self) -> float:
+        """The cosine of the widest angle from the axis at which a star may still matter."""
+        return math.cos(min(_REACH_SHARE * self.corner_rad + _REACH_RAD, math.pi))
 
     def project(self, rays: Array) -> Array:
         """Pixels (..., 2) of optical-frame rays (..., 3) that lie in or near the field."""
-        return self._distort(to_plane(rays)) * (self.fx, self.fy) + (self.cx, self.cy)
+        return self.project_with_flows(rays)[0].reshape(*np.shape(rays)[:-1], 2)
+
+    def project_with_flows(self, rays: Array) -> tuple[Array, Array]:
+        """Pixels (n, 2), and how they move per radian that the camera turns: (n, 2, 3)."""
+        rays = np.asarray(rays).reshape(-1, 3)
+        pixels, flows = np.empty((len(rays), 2)), np.empty((len(rays), 2, 3))
+        kernels.project(self.parameters, rays, pixels, flows)
+        return pixels, flows
 
     def unproject(self, pixels: Array) -> Array:
         """Unit rays (n, 3) in the optical frame through pixels (n, 2)."""
-        return from_plane(self._undistort(pixels))
+        return self.unproject_with_slopes(pixels)[0]
+
+    def unproject_with_slopes(self, pixels: Array) -> tuple[Array, Array]:
+        """Unit rays (n, 3), and their derivatives by the pixels: (n, 3, 2)."""
+        pixels = np.asarray(pixels).reshape(-1, 2)
+        rays, slopes = np.empty((len(pixels), 3)), np.empty((len(pixels), 3, 2))
+        kernels.unproject(self.parameters, pixels, rays, slopes)
+        return rays, slopes
 
     def contains(self, pixels: Array) -> Array:
-        return (np.abs(pixels - self.centre_px) <= self.centre_px + 0.5).all(axis=-1)
-
-    def _distort(self, points: Array) -> Array:
-        x, y = points[..., 0], points[..., 1]
-        r2 = x * x + y * y
-        if self.model == "equidistant":
-            radius = np.sqrt(r2) + 1e-12
-            angle = np.arctan(radius)
-            gain = angle * np.polyval([*self.distortion[::-1], 1], angle**2) / radius
-            return points * gain[..., None]
-        k1, k2, p1, p2, k3, *below = self.distortion
-        gain = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
-        if below:
-            gain = gain / np.polyval([*below[::-1], 1], r2)
-        gain = gain + 2 * (p1 * y + p2 * x)
-        return points * gain[..., None] + r2[..., None] * (p2, p1)
-
-    def _undistort(self, pixels: Array) -> Array:
-        points = np.asarray(pixels, dtype=float).reshape(-1, 1, 2)
-        if not len(points):
-            return points.reshape(0, 2)
-        coefficients = np.array(self.distortion)
-        if self.model == "equidistant":
-            return cv2.fisheye.undistortPoints(points, self.matrix, coefficients).reshape(-1, 2)
-        # The default of five iterations leaves whole pixels of error in a wide lens's corners.
-        until = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 100, 1e-6)
-        undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # renamed in OpenCV 5
-        found = undistort(points, self.matrix, coefficients, R=None, P=None, criteria=until)
-        return found.reshape(-1, 2)
+        """Whether each of the pixels (..., 2) is in the image."""
+        inside = np.abs(pixels - self.centre_px) <= self.centre_px + 0.5
+        return inside[..., 0] & inside[..., 1]
 
 
 def check_fov(fov_deg: float) -> None:
@@ -126,13 +182,6 @@ def check_fov(fov_deg: float) -> None:
         raise InputError(
             f"the field of view must be {MIN_FOV_DEG:g}° to {MAX_FOV_DEG:g}°, not {fov_deg:g}°"
         )
-
-
-def to_plane_with_jacobian(camera: Camera, pixels: Array) -> tuple[Array, Array]:
-    """Undistorted points (n, 2) of the plane z = 1, and their derivatives (n, 2, 2) by pixel."""
-    stepped = pixels[:, None, :] + np.array([[0, 0], [0.5, 0], [0, 0.5]])
-    points = camera._undistort(stepped).reshape(-1, 3, 2)
-    return points[:, 0], 2 * (points[:, 1:] - points[:, :1]).transpose(0, 2, 1)
 
 
 def pixel_grid(camera: Camera, count: int) -> Array:

@@ -19,11 +19,17 @@ _LAST_REAL_STAMP_NS = 4_102_444_800 * 10**9  # 2100
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`pixels` is (height, width) or (height, width, 3) in RGB order, of any numeric type.
+    """One image, with what is known of the camera that took it and when.
 
-    `stamp_ns` is the middle of the centre row's exposure, in Unix time if the date is known.
-    An `exposure_s` of 0 means unknown, and a `line_delay_s` of 0 a global shutter.
-    If `timed` is false the stamp only numbers the frame.
+    Attributes:
+        pixels: (height, width), or (height, width, 3) in RGB order, of any numeric type.
+        camera: Its calibration, or `Camera.from_fov`.
+        stamp_ns: The middle of the centre row's exposure, in Unix time if the date is known.
+        exposure_s: 0 if unknown.
+        line_delay_s: From one row's exposure to the next's; 0 for a global shutter.
+        bayer: The pattern of a raw mosaic: `RGGB`, `BGGR`, `GRBG` or `GBRG`.
+        timed: False if the stamp only numbers the frame.
+        pointing_covariance_rad2: An error of the whole image, as a stack of cameras has.
     """
 
     pixels: Array
@@ -33,7 +39,7 @@ class Frame:
     line_delay_s: float = 0.0
     bayer: str | None = None
     timed: bool = True
-    pointing_covariance_rad2: Array | None = None  # an error of the whole image, as a stack has
+    pointing_covariance_rad2: Array | None = None
 
     def __post_init__(self) -> None:
         check_pixels(self.pixels)

@@ -13,6 +13,8 @@ from star_tracker.model.camera import Camera
 
 
 class Cause(Enum):
+    """Why nothing was measured, for programs. Each value is a short fixed phrase."""
+
     BAD_INPUT = "bad input"
     BLINDED = "blinded"
     TOO_FEW_STARS = "too few stars"
@@ -25,7 +27,12 @@ class Cause(Enum):
 
 @dataclass(frozen=True)
 class NoResult:
-    """Nothing was measured. It is false in an `if`, where every measurement is true."""
+    """Nothing was measured. It is false in an `if`, where every measurement is true.
+
+    Attributes:
+        cause: For programs.
+        reason: A sentence for people.
+    """
 
     cause: Cause
     reason: str
@@ -36,39 +43,71 @@ class NoResult:
 
 @dataclass(frozen=True, eq=False)
 class Smear:
-    """How far the camera turned during one exposure. Streaks do not show which way."""
+    """How far the camera turned during one exposure. Streaks do not show which way.
 
-    turn_rad: Array  # a rotation vector, or its negative
+    Attributes:
+        turn_rad: A rotation vector, or its negative.
+        covariance_rad2: Of that vector.
+        streak_count: How many whole streaks it was measured from.
+    """
+
+    turn_rad: Array
     covariance_rad2: Array
     streak_count: int
 
 
 @dataclass(frozen=True, eq=False)
 class Centroids:
-    """The stars of one frame at mid-exposure, brightest first against the noise around each."""
+    """The stars of one frame at mid-exposure, brightest first against the noise around each.
+
+    Attributes:
+        camera: The frame's, or the lens that earlier frames showed if that was not calibrated.
+        positions_px: x and y of each star, (n, 2).
+        covariances_px2: Of those positions, (n, 2, 2).
+        fluxes: In counts; green's, for a colour camera.
+        spot_width_px: σ of a spot.
+        stamp_ns: As in the frame.
+        exposure_s: As in the frame.
+        line_delay_s: As in the frame.
+        timed: As in the frame.
+        blinded: Whether most of the frame is saturated.
+        pointing_covariance_rad2: As in the frame.
+        colours: Red/green and blue/green, (n, 2); None for a mono camera. They are NaN for a
+            star with no colour, such as a saturated one.
+        colour_covariances: Of those ratios, (n, 2, 2).
+        smear: The turn that drew the streaks; None for round spots.
+        mirrored: Whether an earlier frame showed the camera's images to be.
+        window_count: How many windows were read; 0 if the whole frame was searched.
+        false_match_probability: That the windows hold something other than the expected stars;
+            0 if the whole frame was searched.
+        drift_rad: A turn during the exposure that the round spots' shapes suggest, or its
+            negative; None if they suggest none, or were read in windows.
+    """
 
     camera: Camera
-    positions_px: Array  # (n, 2)
-    covariances_px2: Array  # (n, 2, 2)
-    fluxes: Array  # counts
-    spot_width_px: float = 1.0  # σ
+    positions_px: Array
+    covariances_px2: Array
+    fluxes: Array
+    spot_width_px: float = 1.0
     stamp_ns: int = 0
     exposure_s: float = 0.0
     line_delay_s: float = 0.0
     timed: bool = True
     blinded: bool = False
-    pointing_covariance_rad2: Array | None = None  # the frame's
-    # For a colour camera: red/green and blue/green (n, 2), and their covariances (n, 2, 2).
-    # They are NaN for a star with no colour, such as a saturated one. Fluxes are then green's.
+    pointing_covariance_rad2: Array | None = None
     colours: Array | None = None
     colour_covariances: Array | None = None
-    smear: Smear | None = None  # None for round spots
-    mirrored: bool = False  # whether an earlier frame showed the camera's images to be
+    smear: Smear | None = None
+    mirrored: bool = False
+    window_count: int = 0
+    false_match_probability: float = 0.0
+    drift_rad: Array | None = None
 
     def __len__(self) -> int:
         return len(self.positions_px)
 
     def only(self, stars: Array | slice) -> "Centroids":
+        """The same frame with only these stars, given as indices, a mask or a slice."""
         names = "positions_px", "covariances_px2", "fluxes", "colours", "colour_covariances"
         parts = {name: getattr(self, name) for name in names}
         return replace(
@@ -76,6 +115,7 @@ class Centroids:
         )
 
     def why_too_few(self) -> NoResult:
+        """The reason to give when there are too few stars to measure anything."""
         if self.blinded:
             return NoResult(Cause.BLINDED, "blinded: most of the frame is saturated")
         return NoResult(Cause.TOO_FEW_STARS, f"too few stars: {len(self)} found")
@@ -89,21 +129,36 @@ class Centroids:
 @final
 @dataclass(frozen=True, eq=False)
 class Rate:
-    """The camera's rate relative to inertial space, in the optical frame."""
+    """The camera's rate relative to inertial space, in the optical frame.
+
+    Attributes:
+        rate_rad_s: About x, y and z.
+        covariance_rad2_s2: Of that rate.
+        stamp_ns: Half-way between the two frames; for arcs, the frame's own.
+        method: `gyro`, `chord` or `arc`.
+        star_count: How many stars it was measured from.
+        sign_known: False for one frame's arcs, which look the same whichever way the camera turns.
+    """
 
     rate_rad_s: Array
     covariance_rad2_s2: Array
-    stamp_ns: int  # half-way between the two frames; for arcs, the frame's own
-    method: str  # "gyro", "chord" or "arc"
+    stamp_ns: int
+    method: str
     star_count: int
-    sign_known: bool = True  # one frame's arcs look the same whichever way the camera turns
+    sign_known: bool = True
 
 
 @dataclass(frozen=True, eq=False)
 class RelativeAttitude:
-    """The attitude with respect to the camera's own at an earlier frame."""
+    """The attitude with respect to the camera's own at an earlier frame. It needs no catalogue.
 
-    reference_from_camera: Array  # 3×3
+    Attributes:
+        reference_from_camera: The 3×3 matrix that takes this optical frame's vectors to that one's.
+        covariance_rad2: Of a small rotation about this optical frame's axes.
+        reference_stamp_ns: That frame's. It changes whenever the stars were lost in between.
+    """
+
+    reference_from_camera: Array
     covariance_rad2: Array
     reference_stamp_ns: int
 
@@ -111,37 +166,58 @@ class RelativeAttitude:
 @final
 @dataclass(frozen=True, eq=False)
 class Attitude:
-    """A verified attitude. For a mirrored image it is that of the image flipped left to right."""
+    """A verified attitude. For a mirrored image it is that of the image flipped left to right.
 
-    icrs_from_camera: Array  # 3×3; takes optical-frame vectors to ICRS
-    covariance_rad2: Array  # of a small rotation about the optical frame's axes
+    Attributes:
+        icrs_from_camera: The 3×3 matrix that takes optical-frame vectors to ICRS.
+        covariance_rad2: Of a small rotation about the optical frame's axes.
+        stamp_ns: The frame's.
+        camera: As fitted; the calibration itself if the stars agree with it.
+        mirrored: Whether the image is.
+        star_ids: The catalogue's numbers of the identified stars.
+        centroid_indices: Which of the frame's centroids each star is.
+        star_positions_px: Where each was measured, (n, 2).
+        star_directions_icrs: Where each appears on the sky, as unit vectors (n, 3).
+        residual_px: The RMS distance from each star to where this attitude puts it.
+        false_match_probability: A bound on the chance that random points match as well.
+        calibration_error_px: How far the stars put the image's corners from the calibration.
+        tracked: Whether it was found from the previous attitude, with no search of the sky.
+        observer_velocity_c: The velocity whose aberration was allowed for, over that of light.
+    """
+
+    icrs_from_camera: Array
+    covariance_rad2: Array
     stamp_ns: int
-    camera: Camera  # as fitted; the calibration itself if the stars agree with it
+    camera: Camera
     mirrored: bool
     star_ids: Array
-    centroid_indices: Array  # which of the frame's centroids each star is
+    centroid_indices: Array
     star_positions_px: Array
-    star_directions_icrs: Array  # apparent
-    residual_px: float  # RMS
+    star_directions_icrs: Array
+    residual_px: float
     false_match_probability: float
-    calibration_error_px: float  # how far the stars put the image's corners from the calibration
-    tracked: bool  # found from the previous attitude, with no search
-    observer_velocity_c: Array  # whose aberration was allowed for
+    calibration_error_px: float
+    tracked: bool
+    observer_velocity_c: Array
 
     @cached_property
     def quaternion_xyzw(self) -> Array:
+        """The attitude as a Hamilton quaternion."""
         return to_quaternion(self.icrs_from_camera)
 
     @property
     def fov_deg(self) -> float:
+        """The fitted field of view, across the image's width."""
         return self.camera.fov_deg
 
     @property
     def ra_deg(self) -> float:
+        """The right ascension of the image centre."""
         return self._pointing_deg[0]
 
     @property
     def dec_deg(self) -> float:
+        """The declination of the image centre."""
         return self._pointing_deg[1]
 
     @property

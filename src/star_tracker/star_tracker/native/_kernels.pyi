@@ -39,13 +39,82 @@ def blend_stars(
 # pairing.c
 def pair_up(
     points: Array,
-    gates: Array,
+    covariances: Array,
     partners: Array,
+    gates: Array,
+    floor_variance: float,
     gate_chi2: float,
     depth_area: float,
-    pairs: Array,
+    paired: Array,
+    chosen: Array,
     /,
 ) -> int: ...
+def pair_equations(
+    points: Array,
+    covariances: Array,
+    partners: Array,
+    partner_covariances: Array,
+    flows: Array,
+    paired: Array,
+    chosen: Array,
+    errors: Array,
+    design: Array,
+    variances: Array,
+    /,
+) -> None: ...
+def log_odds_of_pairs(
+    points: Array,
+    area: float,
+    paired: Array,
+    ranks: Array,
+    residuals: Array,
+    variances: Array,
+    partner_count: float,
+    /,
+) -> float: ...
+
+# solve.c
+def least_squares(
+    errors: Array,
+    design: Array,
+    weights: Array,
+    prior_errors: Array,
+    prior_precisions: Array,
+    step: Array,
+    covariance: Array,
+    residuals: Array,
+    /,
+) -> tuple[float, float, float] | None: ...
+
+# lens.c
+def project(lens: Array, rays: Array, pixels: Array, flows: Array, /) -> None: ...
+def unproject(lens: Array, pixels: Array, rays: Array, slopes: Array, /) -> None: ...
+def project_stars(
+    lens: Array,
+    cos_limit: float,
+    rotation: Array,
+    rotation_covariance: Array,
+    skew: Array,
+    stretch: float,
+    vectors: Array,
+    vector_covariances: Array,
+    rows: Array,
+    indices: Array,
+    pixels: Array,
+    flows: Array,
+    covariances: Array,
+    gates: Array,
+    /,
+) -> int: ...
+
+# windows.c
+def read_boxes(
+    image: Array, boxes: Array, mosaic: bool, sharpest: float, residual: Array, skies: Array, /
+) -> None: ...
+def filter_boxes(
+    residual: Array, boxes: Array, taps: Array, filtered: Array, peaks: Array, /
+) -> None: ...
+def clear_boxes(boxes: Array, image: Array, /) -> None: ...
 
 # search.c
 def search_triangles(

@@ -27,6 +27,8 @@ typedef struct {
     double snr, misfit, core_pixels; /* misfit: mean χ² of the pixels that the star lights */
     double gain, gain_weight;        /* variance per count of signal, as the residuals show it */
     double saturated;                /* pixels */
+    /* What the residuals would add to the spot's (σx² − σy²) / 2 and σxy, and 1 / σ² of each. */
+    double elongation[2], elongation_weight;
 } Star;
 
 /* A star's pixels, padded to whole vectors with some that weigh nothing. */
@@ -217,7 +219,7 @@ INLINE double improve(Star *star, const double *prior, const Samples *samples, f
 INLINE void assess(Star *star, const Samples *samples, float gain) {
     Shape shape = shape_of(star->value);
     double floor = star->noise * star->noise, energy = 0, overlap = 0, chi2 = 0, core = 0;
-    double excess = 0, excess_weight = 0;
+    double excess = 0, excess_weight = 0, plus = 0, cross = 0, stretch_weight = 0;
     float faintest = 0.05f / (ROOT_2PI * shape.width * (ROOT_2PI * shape.width + shape.length));
     star->saturated = 0;
     float slopes[PARAMETERS][BATCH];
@@ -236,12 +238,19 @@ INLINE void assess(Star *star, const Samples *samples, float gain) {
                 moved[j] += slopes[i][n % BATCH] * star->covariance[i][j];
         for (int i = 0; i < PARAMETERS; i++) modelled += moved[i] * slopes[i][n % BATCH];
         double kept = MAX(1 - modelled / variance, 0); /* the share of noise left by the fit */
+        double dx = samples->x[n] - shape.x, dy = samples->y[n] - shape.y, r2 = dx * dx + dy * dy;
+        double by_stretch = signal / (2 * shape.width * shape.width * shape.width * shape.width);
+        plus += by_stretch * (dx * dx - dy * dy) * error / variance;
+        cross += by_stretch * 2 * dx * dy * error / variance;
+        stretch_weight += by_stretch * by_stretch * r2 * r2 / (2 * variance);
         chi2 += error * error / variance, core += kept;
         excess += signal * (error * error - kept * floor) / (variance * variance);
         excess_weight += kept * signal * signal / (variance * variance);
     }
     star->snr = energy > 0 ? overlap / (star->noise * sqrt(energy)) : 0;
     star->misfit = chi2 / MAX(core, 1), star->core_pixels = core;
+    star->elongation_weight = stretch_weight = MAX(stretch_weight, 1e-300);
+    star->elongation[0] = plus / stretch_weight, star->elongation[1] = cross / stretch_weight;
     star->gain = excess / MAX(excess_weight, 1e-300), star->gain_weight = excess_weight;
 }
 

@@ -1,47 +1,153 @@
-/* Pair points. */
+/* Pair points with predicted partners, and weigh the pairs. maths/pairing.py has the models. */
 #include "binding.h"
 
 #include <math.h>
 
-/* See pair_up in pairing.py. A gate of area A looks at the first `depth_area` / A partners.
- * `pairs` is (2, count), and `chi2` room for `count`. Returns the number of pairs. */
-static int pair_up(const double (*points)[2], const double (*gates)[4], int count,
-            const double (*partners)[2], int partner_count, double gate_chi2, double depth_area,
-            double *chi2, int64_t *pairs) {
-    int64_t *nearest = pairs + count;
-    for (int n = 0; n < count; n++) {
-        const double *gate = gates[n];
-        double determinant = gate[0] * gate[3] - gate[1] * gate[1], least = gate_chi2 * determinant;
-        int depth = determinant > 0 ? MIN(depth_area / (M_PI * gate_chi2 * sqrt(determinant)),
-                                          partner_count) : 0;
-        nearest[n] = -1;
-        for (int partner = 0; partner < depth; partner++) {
-            double dx = points[n][0] - partners[partner][0];
-            if (dx * dx > gate_chi2 * gate[0]) continue;
-            double dy = points[n][1] - partners[partner][1];
-            double scaled = gate[3] * dx * dx - 2 * gate[1] * dx * dy + gate[0] * dy * dy;
-            if (scaled < least) least = scaled, nearest[n] = partner;
-        }
-        chi2[n] = least / determinant;
-        for (int rival = 0; rival < n && nearest[n] >= 0; rival++)
-            if (nearest[rival] == nearest[n]) nearest[chi2[n] < chi2[rival] ? rival : n] = -1;
-    }
-    int kept = 0;
-    for (int n = 0; n < count; n++)
-        if (nearest[n] >= 0) pairs[kept] = n, nearest[kept++] = nearest[n];
-    return kept;
+#define TESTED_POINTS 50 /* as in maths/pairing.py */
+#define CROWD 3          /* neighbours from which the local density of points is taken */
+#define RANK_SPREAD 3    /* places by which even the brightest points may be out of order */
+
+typedef struct { double x, y; } Point;
+typedef struct { double xx, xy, yx, yy; } Covariance;
+
+static Covariance add(Covariance a, Covariance b, double floor) {
+    return (Covariance){a.xx + b.xx + floor, a.xy + b.xy, a.yx + b.yx, a.yy + b.yy + floor};
 }
 
+static int all_below(const int64_t *indices, int count, int end) {
+    for (int n = 0; n < count; n++)
+        if (indices[n] < 0 || indices[n] >= end) return 0;
+    return 1;
+}
+
+/* The partner of least χ² within the gate, or −1. A gate of area A admits only the first
+ * `depth_area` / A partners. */
+static int nearest_partner(Point point, Covariance own, const Point *partners, const Covariance *gates,
+                           int count, double gate_chi2, double depth_area, double *least) {
+    int nearest = -1;
+    *least = gate_chi2;
+    for (int n = 0; n < count; n++) {
+        double dx = point.x - partners[n].x;
+        if (dx * dx > gate_chi2 * (own.xx + gates[n].xx)) continue;
+        Covariance gate = add(own, gates[n], 0);
+        double dy = point.y - partners[n].y, determinant = gate.xx * gate.yy - gate.xy * gate.xy;
+        double chi2 = (gate.yy * dx * dx - 2 * gate.xy * dx * dy + gate.xx * dy * dy) / determinant;
+        if (determinant > 0 && chi2 < *least &&
+            (n + 1) * M_PI * gate_chi2 * sqrt(determinant) <= depth_area)
+            *least = chi2, nearest = n;
+    }
+    return nearest;
+}
+
+/* Fills `paired` and `chosen` with the indices of points and partners. Returns their number. */
 KERNEL(pair_up) {
     INPUT(double, points, N, 2);
-    INPUT(double, gates, N, 2, 2);
+    INPUT(double, covariances, N, 2, 2);
     INPUT(double, partners, M, 2);
+    INPUT(double, gates, M, 2, 2);
+    NUMBER(double, floor_variance, 0, 1e30);
     NUMBER(double, gate_chi2, 1e-3, 1e3);
     NUMBER(double, depth_area, 0, 1e30);
-    OUTPUT(int64_t, pairs, 2, N);
-    double *chi2 = malloc(sizeof(double) * (SIZE(N) + 1));
-    if (!chi2) return PyErr_NoMemory();
-    int count = pair_up(points, gates, SIZE(N), partners, SIZE(M), gate_chi2, depth_area, chi2, pairs);
-    free(chi2);
+    OUTPUT(int64_t, paired, N);
+    OUTPUT(int64_t, chosen, N);
+    struct { int point; double chi2; } *claims = calloc(SIZE(M) + 1, sizeof *claims);
+    if (!claims) return PyErr_NoMemory();
+    int64_t *nearest = chosen;
+    for (int n = 0; n < SIZE(N); n++) {
+        Covariance own = add(((Covariance *)covariances)[n], (Covariance){0}, floor_variance);
+        double chi2;
+        int found = nearest[n] = nearest_partner(((Point *)points)[n], own, partners, gates, SIZE(M),
+                                                 gate_chi2, depth_area, &chi2);
+        if (found >= 0 && (!claims[found].point || chi2 < claims[found].chi2))
+            claims[found].point = n + 1, claims[found].chi2 = chi2;
+    }
+    int count = 0;
+    for (int n = 0; n < SIZE(N); n++)
+        if (nearest[n] >= 0 && claims[nearest[n]].point == n + 1)
+            nearest[count] = nearest[n], ((int64_t *)paired)[count++] = n;
+    free(claims);
     return PyLong_FromLong(count);
+}
+
+/* Each pair's miss and flow along the principal axes of the sum of its two covariances. */
+KERNEL(pair_equations) {
+    INPUT(double, points, N, 2);
+    INPUT(double, covariances, N, 2, 2);
+    INPUT(double, partners, M, 2);
+    INPUT(double, partner_covariances, M, 2, 2);
+    INPUT(double, flows, M, 2, Q);
+    INPUT(int64_t, paired, P);
+    INPUT(int64_t, chosen, P);
+    OUTPUT(double, errors, P, 2);
+    OUTPUT(double, design, P, 2, Q);
+    OUTPUT(double, variances, P, 2);
+    REQUIRE(all_below(paired, SIZE(P), SIZE(N)), paired, "is out of range");
+    REQUIRE(all_below(chosen, SIZE(P), SIZE(M)), chosen, "is out of range");
+    int terms = SIZE(Q);
+    for (int n = 0; n < SIZE(P); n++) {
+        int64_t i = ((int64_t *)paired)[n], j = ((int64_t *)chosen)[n];
+        Covariance c = add(((Covariance *)covariances)[i], ((Covariance *)partner_covariances)[j], 0);
+        double half = (c.xx - c.yy) / 2, spread = sqrt(half * half + c.xy * c.xy);
+        double cos2 = spread > 0 ? CLAMP(half / spread, -1, 1) : 1; /* of twice the axis's angle */
+        double cosine = sqrt((1 + cos2) / 2), sine = copysign(sqrt((1 - cos2) / 2), c.xy);
+        Point point = ((Point *)points)[i], partner = ((Point *)partners)[j];
+        double dx = point.x - partner.x, dy = point.y - partner.y, mean = (c.xx + c.yy) / 2;
+        ((Point *)errors)[n] = (Point){cosine * dx + sine * dy, cosine * dy - sine * dx};
+        ((Point *)variances)[n] = (Point){mean + spread, mean - spread};
+        const double *flow = (double *)flows + j * 2 * terms;
+        double *row = (double *)design + n * 2 * terms;
+        for (int k = 0; k < terms; k++) {
+            row[k] = cosine * flow[k] + sine * flow[terms + k];
+            row[terms + k] = cosine * flow[terms + k] - sine * flow[k];
+        }
+    }
+    Py_RETURN_NONE;
+}
+
+/* Step 1 of log_odds_of_pairs: the area over which a point could have fallen by chance. */
+static double chance_area(const Point *points, int count, int point, double field_area) {
+    if (count <= CROWD) return field_area;
+    double nearest2[CROWD + 1]; /* squared distances, rising; the point itself is the first */
+    for (int k = 0; k <= CROWD; k++) nearest2[k] = INFINITY;
+    for (int n = 0; n < count; n++) {
+        double dx = points[n].x - points[point].x, dy = points[n].y - points[point].y;
+        double apart2 = dx * dx + dy * dy;
+        for (int k = 0; k <= CROWD; k++) {
+            double larger = MAX(apart2, nearest2[k]);
+            nearest2[k] = MIN(apart2, nearest2[k]), apart2 = larger;
+        }
+    }
+    return MIN(2 * M_PI * nearest2[CROWD] * count / CROWD, field_area);
+}
+
+KERNEL(log_odds_of_pairs) {
+    INPUT(double, points, N, 2);
+    NUMBER(double, area, 0, 1e30);
+    INPUT(int64_t, paired, M);
+    INPUT(int64_t, ranks, M);
+    INPUT(double, residuals, M, 2);
+    INPUT(double, variances, M, 2);
+    NUMBER(double, partner_count, 1, INFINITY);
+    REQUIRE(all_below(paired, SIZE(M), SIZE(N)), paired, "is out of range");
+    int count = MIN(SIZE(N), TESTED_POINTS);
+    double gains[TESTED_POINTS] = {0};
+    for (int n = 0; n < SIZE(M); n++) {
+        int point = ((int64_t *)paired)[n];
+        if (point >= count) continue;
+        Point miss = ((Point *)residuals)[n], variance = ((Point *)variances)[n];
+        double chi2 = miss.x * miss.x / variance.x + miss.y * miss.y / variance.y;
+        double density = exp(-chi2 / 2) / (2 * M_PI * sqrt(variance.x * variance.y));
+        double scale = point + RANK_SPREAD + 0.5; /* step 2 */
+        double place = MAX((double)((int64_t *)ranks)[n], 1) + point + RANK_SPREAD;
+        double identity = scale / (place * place) * (1 + scale / partner_count);
+        gains[point] = log(MAX(density * identity * chance_area(points, count, point, area), 1));
+    }
+    double sum = 0, best = -INFINITY, which_are_paired = 1;
+    for (int n = 1, hits = 0; n <= count; n++) { /* steps 3 and 4 */
+        int hit = gains[n - 1] > 0;
+        sum += gains[n - 1], hits += hit;
+        which_are_paired *= (hit ? hits : n - hits) / (n + 1.0);
+        if (n > 1) best = MAX(sum + log(which_are_paired / (n * (n - 1))), best);
+    }
+    return PyFloat_FromDouble(best);
 }

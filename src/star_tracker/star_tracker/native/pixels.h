@@ -19,6 +19,8 @@ typedef struct { const void *pixels; int depth, width, height; } RawImage;
 #define WIDE_VECTORS
 #endif
 
+typedef float Floats8 __attribute__((vector_size(32), aligned(4)));
+
 /* So that helpers are compiled into each of those builds. */
 #define INLINE static inline __attribute__((always_inline))
 

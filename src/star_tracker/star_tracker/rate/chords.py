@@ -7,10 +7,11 @@ whose image is at infinity, is no special case.
 
 import numpy as np
 
-from star_tracker.maths.correspondence import Correspondence, FramePair, Turn
-from star_tracker.maths.geometry import Array, cross, from_plane, unit
+from star_tracker.maths.correspondence import Correspondence, FramePair, Turn, View
+from star_tracker.maths.geometry import Array, cross, unit
+from star_tracker.maths.rates import arc_rate
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate
-from star_tracker.rate.history import History, arc_rate, as_published, rate_of_turn
+from star_tracker.rate.history import History, as_published, rate_of_turn
 from star_tracker.settings import Settings
 
 _CHORDS = 12
@@ -54,22 +55,29 @@ def chord_turn(pair: FramePair, found: Correspondence, weighted: bool) -> Turn:
         pair.earlier.only(found.earlier[:_CHORDS]),
         pair.later.only(found.later[:_CHORDS]),
     )
-    noise = np.random.default_rng(0).normal(size=(2, _REPLICAS + 1, len(later.points), 2, 1))
+    noise = np.random.default_rng(0).normal(size=(2, _REPLICAS + 1, len(later), 2, 1))
     noise[:, 0] = 0
     starts, ends = (
-        from_plane(view.points + (np.linalg.cholesky(view.covariances) @ draws)[..., 0])
-        for view, draws in zip((earlier, later), noise, strict=True)
+        _with_noise(view, draws) for view, draws in zip((earlier, later), noise, strict=True)
     )
     axes = _intersect_bisectors(starts, ends, weighted)[:, None]
     # The camera turns against the stars' motion.
     sines = (cross(ends, starts) * axes).sum(axis=2)
     cosines = (starts * ends).sum(axis=2) - (starts * axes).sum(axis=2) * (ends * axes).sum(axis=2)
-    angles = np.arctan2(sines, cosines) / (1 + (later.delays_s - earlier.delays_s) / pair.gap_s)
+    rows_px = later.points.positions_px[:, 1] - earlier.points.positions_px[:, 1]
+    angles = np.arctan2(sines, cosines) / (1 + rows_px * later.line_delay_s / pair.gap_s)
     levers = np.hypot(sines, cosines)  # a star at the axis says nothing of the angle
     turns = axes[:, 0] * ((angles * levers).sum(axis=1) / levers.sum(axis=1))[:, None]
     # The copies scatter about the truth as the pairs' best fit knows it, bias included.
     misses = turns[1:] - found.turn.vector_rad
     return Turn(turns[0], misses.T @ misses / (2 * _REPLICAS) + found.turn.covariance_rad2)
+
+
+def _with_noise(view: View, draws: Array) -> Array:
+    """A copy of the view's rays for each set of standard normal draws (copies, n, 2, 1)."""
+    camera, positions_px, covariances_px2 = view.points
+    noisy_px = positions_px + (np.linalg.cholesky(covariances_px2) @ draws)[..., 0]
+    return camera.unproject(noisy_px).reshape(len(draws), -1, 3)
 
 
 def _intersect_bisectors(starts: Array, ends: Array, weighted: bool) -> Array:

@@ -4,44 +4,47 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.identification.occasional import OccasionalIdentifier
-from star_tracker.maths.correspondence import Correspondence, FramePair
+from star_tracker.maths.correspondence import Correspondence, FramePair, Turn
 from star_tracker.maths.geometry import Array
+from star_tracker.maths.rates import arc_rate, flip_if_mirrored
+from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
-from star_tracker.rate.history import (
-    History,
-    arc_rate,
-    as_published,
-    flip_if_mirrored,
-    rate_of_turn,
-)
+from star_tracker.rate.history import History, as_published, rate_of_turn
 from star_tracker.rate.relative import RelativeTracker
-from star_tracker.settings import Settings
 
-_STILL_PX = 0.7
+_STILL_PX = 0.7  # a hot pixel's fitted place wanders by less
 _RESOLVED_WIDTH_PX = 0.65  # sharper spots that stand still may all be hot pixels
-_CLEAR_SNR = 10.0
+_CLEAR_SNR = 10.0  # from here a spot's width is measured to about a tenth
 _MOVING_STARS = 4  # fewer could be satellites
+_KNOWN_SHARE = 0.5  # of the identified stars, or of the matched spots if those are fewer
+# The clock has jumped if the gap is unlike the last, the turn is over 7σ from what the stamps
+# predict, and five times further from that than from what the last gap predicts.
+_UNLIKE_GAP_SHARE, _JUMP_CHI2, _JUMP_CHI2_RATIO = 0.3, 50.0, 25.0
 
 
 class StellarGyro:
-    def __init__(self, settings: Settings) -> None:
-        self._identifier = OccasionalIdentifier(settings)
+    """The turn between two frames is the rotation that best takes one's stars onto the other's.
+
+    The method is that of Calitz, "The Design and Implementation of a Stellar Gyroscope for
+    Accurate Angular Rate Estimation on CubeSats" (2015). It needs no catalogue. A guide adds a
+    better prediction, and says which spots are stars.
+    """
+
+    def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self._history, self._relative = History(), RelativeTracker()
         self._last_gap_s = 0.0
-        self._identifier.reset()
 
     def estimate(
-        self, centroids: Centroids, hint: Rate | NoResult | None = None
+        self, centroids: Centroids, hint: Rate | NoResult | None = None, guide: Guide | None = None
     ) -> tuple[Rate | NoResult, RelativeAttitude | None]:
         """The best rate there is, and the relative attitude. `hint` is the chord estimator's."""
         history, relative = self._history, None
         coarse = flip_if_mirrored(hint, centroids) if hint else None
         pair = history.advance(centroids)
-        found = pair if isinstance(pair, NoResult) else self._match(pair, centroids, coarse)
+        found = pair if isinstance(pair, NoResult) else self._match(pair, centroids, coarse, guide)
         if isinstance(found, Correspondence) and isinstance(pair, FramePair):
             rate = rate_of_turn(found.turn, pair, centroids, "gyro", len(found.later))
             relative = self._relative.update(pair, found, centroids)
@@ -57,38 +60,51 @@ class StellarGyro:
         return as_published(rate, centroids), relative
 
     def _match(
-        self, pair: FramePair, centroids: Centroids, hint: Rate | None
+        self, pair: FramePair, centroids: Centroids, hint: Rate | None, guide: Guide | None
     ) -> Correspondence | NoResult:
+        earlier_ns = centroids.stamp_ns - round(pair.gap_s * 1e9)
+        if guide and guide.stamp_ns != earlier_ns:
+            guide = None
         predictions = self._history.predictions(centroids, pair.gap_s, hint)
+        if guide and (lock := guide.lock) and lock.spin and centroids.smear:
+            # In a fast turn, only the lock knows how the rate is changing.
+            start_s = (earlier_ns - lock.stamp_ns) / 1e9
+            predictions.append(Turn(*lock.spin.turn(start_s, start_s + pair.gap_s)))
         found = pair.match(predictions)
-        if found and _stands_still(pair, found):
+        if found and not _are_identified(found, guide) and _stands_still(pair, found):
             # Hot pixels stand still too. If anything else moves as one sky, that is the sky.
             doubtful = centroids.smear or not _are_plainly_stars(centroids, found.later)
-            min_stars = 2 if doubtful else _MOVING_STARS
             rest = _without(pair, found)
-            moving = rest.match(predictions, min_stars=min_stars)
+            moving = rest.match(predictions, min_stars=2 if doubtful else _MOVING_STARS)
             if moving and not _stands_still(rest, moving):
                 found = pair.match([moving.turn], search=False)
-            # Spots that match the catalogue are stars, however sharp or misshapen.
-            elif doubtful and not self._identifier.identify(centroids.only(found.later)):
+            elif doubtful:
                 return NoResult(Cause.TOO_FEW_STARS, "nothing moves, and it may all be hot pixels")
         if not found:
             return NoResult(Cause.NO_MATCH, "the stars did not match those of the frame before")
         last_gap_s, self._last_gap_s = self._last_gap_s, pair.gap_s
-        if self._clock_jumped(found, pair.gap_s, last_gap_s):
+        if self._clock_jumped(found.turn, pair.gap_s, last_gap_s):
             self._last_gap_s, self._history.last_rate = 0.0, None
             return NoResult(Cause.CLOCK, "clock trouble: the stamps jumped, but the sky did not")
         return found
 
-    def _clock_jumped(self, found: Correspondence, gap_s: float, last_gap_s: float) -> bool:
+    def _clock_jumped(self, turn: Turn, gap_s: float, last_gap_s: float) -> bool:
         """Whether the sky turned as in the usual period, though the stamps say otherwise."""
         last = self._history.last_rate
-        if not last or not last_gap_s or abs(gap_s / last_gap_s - 1) < 0.3:
+        if not last or not last_gap_s or abs(gap_s / last_gap_s - 1) < _UNLIKE_GAP_SHARE:
             return False
-        turn = found.turn
         precision = np.linalg.inv(turn.covariance_rad2 + last.covariance_rad2_s2 * gap_s**2)
-        by_stamps, by_habit = (turn.vector_rad - last.rate_rad_s * s for s in (gap_s, last_gap_s))
-        return bool(by_stamps @ precision @ by_stamps > 50 + 25 * by_habit @ precision @ by_habit)
+        misses = turn.vector_rad - np.outer((gap_s, last_gap_s), last.rate_rad_s)
+        chi2_by_stamps, chi2_by_last_gap = (misses @ precision * misses).sum(axis=1)
+        return bool(chi2_by_stamps > _JUMP_CHI2 + _JUMP_CHI2_RATIO * chi2_by_last_gap)
+
+
+def _are_identified(found: Correspondence, guide: Guide | None) -> bool:
+    """Whether the matched spots are catalogue stars, however sharp or misshapen."""
+    if not guide or not len(guide.star_indices):
+        return False
+    known = len(set(found.earlier.tolist()) & set(guide.star_indices.tolist()))
+    return known >= max(_KNOWN_SHARE * min(len(guide.star_indices), len(found.earlier)), 2)
 
 
 def _are_plainly_stars(centroids: Centroids, spots: Array) -> bool:
@@ -100,13 +116,14 @@ def _are_plainly_stars(centroids: Centroids, spots: Array) -> bool:
 
 
 def _stands_still(pair: FramePair, found: Correspondence) -> bool:
-    moves = pair.later.points[found.later] - pair.earlier.points[found.earlier]
-    return bool(np.linalg.norm(moves.mean(axis=0)) + moves.std() < _STILL_PX / pair.later.camera.fx)
+    earlier, later = pair.earlier.points.positions_px, pair.later.points.positions_px
+    moves_px = later[found.later] - earlier[found.earlier]
+    return bool(np.linalg.norm(moves_px.mean(axis=0)) + moves_px.std() < _STILL_PX)
 
 
 def _without(pair: FramePair, found: Correspondence) -> FramePair:
     earlier, later = (
-        view.only(np.delete(np.arange(len(view.points)), used))
+        view.only(np.delete(np.arange(len(view)), used))
         for view, used in ((pair.earlier, found.earlier), (pair.later, found.later))
     )
     return FramePair(earlier, later, pair.gap_s)

@@ -1,0 +1,141 @@
+"""Fit streaks whose rough places are known: first for their smear, then each for its position."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from star_tracker.extraction import tracing
+from star_tracker.extraction.measurement import Fitted
+from star_tracker.extraction.smear import (
+    directions,
+    estimate_smear,
+    give_shape,
+    is_cut,
+    lengths_px,
+    pixel_flow,
+)
+from star_tracker.extraction.spots import is_resolved
+from star_tracker.imaging.background import FlatImage
+from star_tracker.imaging.fitting import (
+    ANGLE,
+    BEND,
+    FLUX,
+    LENGTH2,
+    SKY,
+    WIDTH,
+    Optics,
+    fit,
+    flux_snrs,
+    free_shape,
+    measure_optics,
+    new_stars,
+    position_covariances,
+)
+from star_tracker.imaging.regions import Filtered
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
+from star_tracker.model.results import Smear
+
+SURE_STREAKS = 4  # this many that agree settle the smear: two fix it, and two more check it
+MEASURED_STREAKS = 16  # fainter ones add little to the smear, and their ends mislead
+LONG_WIDTHS = 5.0  # from here, only a streak's ends place it along its length
+_SKY_SHARE = 0.3  # of a spot's freedom in the sky level, which costs a long streak its faint light
+_FREE_WIDTH_SHARE, _HELD_WIDTH_SHARE = 0.3, 0.1  # σ of a width while the smear is measured; after
+_LENGTH_DOUBT = 0.06  # of a length that one faint streak gave; it falls with their number
+_MODEL_ERRORS = np.diag([4e-4, 1e-4])  # along a streak and across it, as shares of its length
+_FIT_GAIN_SNR = 0.3  # what noise gains from being fitted, on top of the threshold
+_FLUX_SNR_SHARE = 0.7  # of the threshold: the flux's own ratio is lowered by the free sky and shape
+_VAGUE_WIDTHS = 0.7  # an error larger than this is beyond the reach of the fit's own estimate
+
+
+class SmearGuess(NamedTuple):
+    smear: Smear
+    optics: Optics
+
+
+def start_streaks(
+    filtered: Filtered,
+    camera: Camera,
+    positions_px: Array,
+    heights: Array,
+    noises: Array,
+    smear: Smear,
+    optics: Optics,
+) -> Array:
+    """STAR records of the smear's shape, slid to their likeliest places, the clearest first."""
+    stars = new_stars(positions_px, np.ones(len(heights)), optics.width_px, noises)
+    give_shape(stars, camera, smear)
+    stars["value"][:, FLUX] = heights / tracing.ridge_heights(filtered, stars)
+    stars["spread"][:, SKY] *= _SKY_SHARE
+    if len(stars):
+        shifts, _ = tracing.slide(filtered, stars)
+        stars["value"][:, :2] += shifts[:, None] * directions(stars)[:, 0]
+    areas_px2 = lengths_px(stars) + 3  # up to a factor; 3 px is a round spot's own length
+    stars["snr"] = stars["value"][:, FLUX] / stars["noise"] / np.sqrt(areas_px2)
+    stars = stars[camera.contains(stars["value"][:, :2])]
+    return stars[np.argsort(-stars["snr"], kind="stable")]
+
+
+def measure_smear(
+    image: FlatImage, camera: Camera, starts: Array, optics: Optics, prior: Smear | None
+) -> SmearGuess | None:
+    """From free fits of the first streaks. A `prior` fills in what too few of them leave open."""
+    stars = starts[:MEASURED_STREAKS].copy()
+    free_shape(stars)
+    stars["spread"][:, WIDTH] = _FREE_WIDTH_SHARE * optics.width_px
+    stars = fit(image, stars, optics.gain)
+    stars = stars[is_resolved(stars)]
+    smear, agreeing = estimate_smear(stars, camera)
+    if prior and (not smear or smear.streak_count < SURE_STREAKS):
+        smear, agreeing = estimate_smear(stars, camera, prior)
+    return SmearGuess(smear, measure_optics(agreeing)) if smear else None
+
+
+def place_streaks(
+    filtered: Filtered, camera: Camera, starts: Array, guess: SmearGuess, threshold_snr: float
+) -> Fitted:
+    """Fit each streak with its shape near the smear's, and give it an honest covariance.
+
+    1. The priors on length, direction and bend are the smear's covariance, seen at that star.
+    2. A faint streak's place along its length is the mean over all likely places, with their
+       variance. The nearest optimum would overstate what is known.
+    3. With one end out of sight, half of any error in the length goes into the middle.
+    4. The position moves from the streak's middle to where its star was at mid-exposure.
+    """
+    smear, optics = guess
+    starts = starts.copy()
+    to_mid_exposure = give_shape(starts, camera, smear)
+    starts["value"][:, WIDTH] = optics.width_px
+    starts["spread"][:, WIDTH] = _HELD_WIDTH_SHARE * optics.width_px
+    flows = directions(starts) @ pixel_flow(camera, starts["value"][:, :2])
+    lengths = lengths_px(starts) + 1
+    unsure_px = np.sqrt(((flows @ smear.covariance_rad2) * flows).sum(axis=2))
+    unsure_px[:, 0] = np.hypot(
+        unsure_px[:, 0], _LENGTH_DOUBT * lengths / max(smear.streak_count, 1)
+    )
+    starts["spread"][:, LENGTH2] = 2 * lengths * unsure_px[:, 0]
+    starts["spread"][:, ANGLE] = unsure_px[:, 1] / lengths
+    starts["spread"][:, BEND] = lengths * math.sqrt(smear.covariance_rad2[2, 2])
+    stars = fit(filtered.image, starts, optics.gain)
+    keep = stars["snr"] > threshold_snr + _FIT_GAIN_SNR
+    keep &= flux_snrs(stars) > _FLUX_SNR_SHARE * threshold_snr
+    stars, unsure_px, to_mid_exposure = stars[keep], unsure_px[keep, 0], to_mid_exposure[keep]
+    fitted = Fitted(filtered.image, stars, optics, smear, are_streaks=True)
+    if not len(stars):
+        return fitted
+
+    axes, lengths = directions(stars), lengths_px(stars)
+    covariance = axes @ position_covariances(stars) @ axes.transpose(0, 2, 1)
+    shifts, variances = tracing.slide(filtered, stars)
+    least_vague = (_VAGUE_WIDTHS * optics.width_px) ** 2
+    vague = np.maximum(variances, covariance[:, 0, 0]) > least_vague
+    vague &= lengths > LONG_WIDTHS * optics.width_px
+    covariance[vague, 0, 0] = np.maximum(variances[vague], least_vague)
+    covariance[vague, 0, 1] = covariance[vague, 1, 0] = 0
+    covariance[:, 0, 0] += is_cut(stars, camera, unsure_px) * unsure_px**2 / 4
+    covariance += (lengths[:, None, None] * _MODEL_ERRORS) ** 2
+    stars["value"][:, :2] += (vague * shifts)[:, None] * axes[:, 0] + to_mid_exposure
+    stars["covariance"][:, :2, :2] = axes.transpose(0, 2, 1) @ covariance @ axes
+    stars["misfit"] = 1  # already in the covariance
+    return fitted

@@ -1,0 +1,93 @@
+"""A verified match as an attitude, with what the next frame needs to know of it."""
+
+import math
+from typing import Any, NamedTuple
+
+from star_tracker.catalogue.apparent import Observer
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.identification import lens
+from star_tracker.identification.hypothesis import Hypothesis
+from star_tracker.identification.matching import Match
+from star_tracker.identification.rigid import RigidMatch
+from star_tracker.maths.geometry import MIRROR_COLUMNS, MIRROR_SIGNS, Array
+from star_tracker.model.directions import Orientation
+from star_tracker.model.results import Attitude, Centroids
+
+
+class Solution(NamedTuple):
+    attitude: Attitude
+    ranks: Array  # each star's place by brightness in the field, from 1
+    scatter_px: float = 0.0  # σ of what the lens leaves unexplained
+    lens_fit: Hypothesis | None = None  # if the lens had to be fitted
+
+
+class Verdict(NamedTuple):
+    """What verification found, and on what."""
+
+    centroids: Centroids
+    catalogue: Catalogue
+    observer: Observer
+    false_match_probability: float
+    tracked: bool
+
+    def of_rigid(self, found: RigidMatch, mirrored: bool) -> Solution:
+        match = found.match
+        matrix, covariance = match.orientation
+        if mirrored:
+            matrix, covariance = matrix * MIRROR_COLUMNS, covariance * MIRROR_SIGNS
+        attitude = self._attitude(
+            matrix, covariance, found.stars, match.points, match.residuals_px.ravel(),
+            camera=found.points.camera, mirrored=mirrored, calibration_error_px=0.0,
+            star_directions_icrs=found.field.directions.vectors.take(match.stars, axis=0),
+        )  # fmt: skip
+        return Solution(attitude, match.ranks, math.sqrt(match.fit.estimate.floor_variance))
+
+    def of_lens_fit(self, match: Match) -> Solution:
+        hypothesis = match.hypothesis
+        terms, mirrored = hypothesis.lens_terms, hypothesis.mirrored
+        given = fitted = self.centroids.camera
+        error_px = 0.0
+        if terms.any():
+            fitted = lens.corrected_camera(hypothesis.detections.camera, terms, mirrored)
+            if given.calibrated:
+                error_px = lens.largest_shift_px(given, terms, mirrored)
+        attitude = self._attitude(
+            hypothesis.icrs_from_camera, match.estimate.solution.covariance[:3, :3], match.stars,
+            match.detections, match.residuals.ravel() * fitted.fx, camera=fitted,
+            mirrored=mirrored, calibration_error_px=error_px,
+            star_directions_icrs=match.directions_icrs,
+        )  # fmt: skip
+        scatter_px = math.sqrt(match.estimate.floor_variance) * fitted.fx
+        return Solution(attitude, match.ranks, scatter_px, hypothesis if terms.any() else None)
+
+    def _attitude(
+        self, matrix: Array, covariance: Array, stars: Array, points: Array, residuals_px: Array,
+        **rest: Any,
+    ) -> Attitude:  # fmt: skip
+        centroids = self.centroids
+        if centroids.pointing_covariance_rad2 is not None:
+            covariance = covariance + centroids.pointing_covariance_rad2
+        return Attitude(
+            icrs_from_camera=matrix,
+            covariance_rad2=covariance,
+            stamp_ns=centroids.stamp_ns,
+            star_ids=self.catalogue.ids[stars],
+            centroid_indices=points,
+            star_positions_px=centroids.positions_px.take(points, axis=0),
+            residual_px=math.sqrt(residuals_px.dot(residuals_px) / len(points)),
+            # Points that were sought only in windows have proved no more than they did there.
+            false_match_probability=max(
+                self.false_match_probability, centroids.false_match_probability
+            ),
+            tracked=self.tracked,
+            observer_velocity_c=self.observer.velocity_c,
+            **rest,
+        )
+
+
+def orientation_of(attitude: Attitude) -> Orientation:
+    """The same attitude, for the image as it is stored."""
+    matrix, covariance = attitude.icrs_from_camera, attitude.covariance_rad2
+    if attitude.mirrored:
+        return Orientation(matrix * MIRROR_COLUMNS, covariance * MIRROR_SIGNS)
+    return Orientation(matrix, covariance)

@@ -1,0 +1,212 @@
+"""Solve one frame's centroids: from a prediction, or lost in space."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from star_tracker.catalogue.apparent import Observer
+from star_tracker.catalogue.stars import Catalogue
+from star_tracker.identification import lens, sparse, triangles, voting
+from star_tracker.identification.field import FieldCache
+from star_tracker.identification.hypothesis import NO_SEEDS, Detections, Hypothesis
+from star_tracker.identification.matching import Matcher
+from star_tracker.identification.rigid import RigidMatch, match_rigidly, start_of
+from star_tracker.identification.solution import Solution, Verdict
+from star_tracker.identification.verification import (
+    LOST_IN_SPACE_LOG_PRIOR,
+    false_match_probability,
+    log_odds_with_lens,
+)
+from star_tracker.maths.geometry import MIRROR_COLUMNS, MIRROR_SIGNS, Array
+from star_tracker.maths.matching import MAX_FALSE_MATCH_PROBABILITY, Points, log_prior
+from star_tracker.maths.projection import shutter_of
+from star_tracker.model.camera import Camera
+from star_tracker.model.directions import Orientation
+from star_tracker.model.results import Cause, Centroids, NoResult
+
+FEW_STARS = 3  # so few cannot tell a lens, and their angles alone do not identify them
+# Catalogue stars to consider: a detection's rank by brightness can be twice as bad in the
+# catalogue, and where there are few, clouds or a limb may hide the brightest.
+_STARS_PER_DETECTION, _SPARE_STARS = 2, 20
+_START_SIGMAS, _MAX_START_RAD = 3.0, 0.1  # of a start, to be covered by the catalogue's field
+_LEAST_LENS_START_PX = 3.0  # a refitted lens moves the stars as well
+
+
+class Prior(NamedTuple):
+    """Where a frame was expected, before any of its pixels were seen."""
+
+    expected: Orientation
+    mirrored: bool
+
+
+class FrameSolver:
+    def __init__(
+        self, centroids: Centroids, catalogue: Catalogue, observer: Observer, fields: FieldCache
+    ) -> None:
+        self._centroids, self._catalogue = centroids, catalogue
+        self._observer, self._fields = observer, fields
+        self._depth = _STARS_PER_DETECTION * len(centroids) + _SPARE_STARS
+
+    def lost_in_space(
+        self, rates_rad_s: Sequence[Array | None], method: str, mirrored: bool | None
+    ) -> Solution | NoResult:
+        """Each rate undoes a rolling shutter's skew in its own way; the best match is taken."""
+        centroids = self._centroids
+        readings = [Detections(centroids, centroids.camera, rate) for rate in rates_rad_s]
+        if solutions := [found for each in readings if (found := self._search(each, method))]:
+            return min(solutions, key=lambda found: found.attitude.false_match_probability)
+        if sparse.applies(centroids) and len(readings) == 1:  # so few stars cannot choose a skew
+            return self._search_sparse(readings[0], mirrored)
+        return _explain(centroids)
+
+    def from_start(
+        self,
+        start: Orientation,
+        rate_rad_s: Array | None,
+        prior: Prior,
+        lens_fit: Hypothesis | None,
+    ) -> Solution | None:
+        """`start` may have come from this frame's own stars, so the odds use the `prior` alone."""
+        camera = self._centroids.camera
+        if camera.calibrated and not lens_fit:
+            found = self._match(camera, start, rate_rad_s)
+            return self._settle(found, rate_rad_s, prior.mirrored, prior) if found else None
+        if not lens_fit or len(self._centroids) <= FEW_STARS:
+            return None
+        matrix, covariance = start
+        hypothesis = replace(
+            lens_fit,
+            detections=Detections(self._centroids, lens_fit.detections.camera, rate_rad_s),
+            icrs_from_camera=matrix * MIRROR_COLUMNS if prior.mirrored else matrix,
+            seeds=NO_SEEDS,
+            attitude_sigma_rad=max(_sigma_rad(covariance), _LEAST_LENS_START_PX / camera.fx),
+        )
+        return self._fit_lens(hypothesis, prior)
+
+    def through_lens(
+        self, camera: Camera, scatter_px: float, start: Orientation, rate_rad_s: Array | None,
+        prior: Prior,
+    ) -> Solution | None:  # fmt: skip
+        """Hold a lock with stars too few to fit the lens again, through the last one fitted."""
+        found = self._match(camera, start, rate_rad_s, scatter_px)
+        return self._verify(found, prior.mirrored, prior) if found else None
+
+    def _search(self, detections: Detections, method: str) -> Solution | None:
+        """The first hypothesis that is verified."""
+        if len(self._centroids) < FEW_STARS:
+            return None
+        search = voting.search if method == "voting" else triangles.search
+        for hypothesis in search(detections, self._catalogue):
+            if hypothesis.lens_slack:
+                solution = self._fit_lens(hypothesis, None)
+            else:
+                rate_rad_s = detections.rate_rad_s
+                found = self._match(detections.camera, start_of(hypothesis), rate_rad_s)
+                if not found or len(found.match.points) < FEW_STARS:
+                    continue
+                solution = self._settle(found, rate_rad_s, hypothesis.mirrored, None)
+            if solution:
+                return solution
+        return None
+
+    def _match(
+        self, camera: Camera, start: Orientation, rate_rad_s: Array | None, scatter_px: float = 0.0
+    ) -> RigidMatch | None:
+        centroids, (matrix, covariance) = self._centroids, start
+        margin_rad = min(_START_SIGMAS * _sigma_rad(covariance), _MAX_START_RAD)
+        field = self._fields.around(
+            camera, self._observer, matrix[:, 2], margin_rad, self._depth, centroids.spot_width_px
+        )
+        covariances = centroids.covariances_px2
+        if scatter_px:
+            covariances = covariances + scatter_px**2 * np.eye(2)
+        points = Points(camera, centroids.positions_px, covariances)
+        shutter = shutter_of(rate_rad_s, centroids.line_delay_s)
+        return match_rigidly(points, field, start, shutter, self._depth)
+
+    def _settle(
+        self, found: RigidMatch, rate_rad_s: Array | None, mirrored: bool, prior: Prior | None
+    ) -> Solution | None:
+        """Verify a rigid match, or free the lens first if the stars disagree with it."""
+        centroids, match = self._centroids, found.match
+        # A lens changes slowly, so frames read in windows test it only if their stars scatter.
+        is_due = not centroids.window_count or match.fit.estimate.inliers is not None
+        if len(match.points) < FEW_STARS or not (is_due and found.lens_is_off()):
+            return self._verify(found, mirrored, prior)
+        matrix = match.orientation.reference_from_image
+        hypothesis = Hypothesis(
+            Detections(centroids, found.points.camera, rate_rad_s),
+            matrix * MIRROR_COLUMNS if mirrored else matrix, mirrored, np.zeros(len(lens.TERMS)),
+            lens.DOUBTED_SLACK, (match.points, found.stars),
+        )  # fmt: skip
+        return self._fit_lens(hypothesis, prior)
+
+    def _verify(self, found: RigidMatch, mirrored: bool, prior: Prior | None) -> Solution | None:
+        log_odds, match = found.log_odds, found.match
+        if prior and len(match.points) <= FEW_STARS:
+            log_odds += sparse.log_odds_of_colours(
+                self._centroids.only(match.points), self._catalogue, found.stars[None]
+            )[0]
+        verdict = self._verdict(log_odds, match.orientation, prior)
+        return verdict.of_rigid(found, mirrored) if verdict else None
+
+    def _fit_lens(self, hypothesis: Hypothesis, prior: Prior | None) -> Solution | None:
+        with suppress(np.linalg.LinAlgError):  # stars that fix no attitude, as on one spot
+            if match := Matcher(hypothesis, self._catalogue, self._observer).run():
+                covariance = match.estimate.solution.covariance[:3, :3]
+                covariance = covariance * MIRROR_SIGNS if hypothesis.mirrored else covariance
+                fitted = Orientation(match.hypothesis.icrs_from_image, covariance)
+                if verdict := self._verdict(log_odds_with_lens(match), fitted, prior):
+                    return verdict.of_lens_fit(match)
+        return None
+
+    def _verdict(self, log_odds: float, fitted: Orientation, prior: Prior | None) -> Verdict | None:
+        density = LOST_IN_SPACE_LOG_PRIOR
+        if prior:
+            pixel_rad = 1 / self._centroids.camera.fx
+            density = log_prior(fitted, prior.expected[0], [prior.expected], pixel_rad)
+        probability = false_match_probability(log_odds, density)
+        if probability >= MAX_FALSE_MATCH_PROBABILITY:
+            return None
+        return Verdict(self._centroids, self._catalogue, self._observer, probability, bool(prior))
+
+    def _search_sparse(self, detections: Detections, mirrored: bool | None) -> Solution | NoResult:
+        """Two or three stars, which geometry alone could not settle."""
+        refusal = self._centroids.why_too_few()
+        try:
+            if not (best := sparse.search(detections, self._catalogue, self._observer, mirrored)):
+                return refusal
+            if best.certain:
+                attitude = sparse.attitude_of(best, detections, self._catalogue, self._observer)
+                return Solution(attitude, np.arange(1, len(best.stars) + 1))
+        except np.linalg.LinAlgError:  # covariances that are not covariances
+            return refusal
+        return replace(
+            refusal,
+            reason=f"{refusal.reason}, and they are ambiguous: the best match is false with "
+            f"probability {best.false_match_probability:.2g}, and the limit is "
+            f"{MAX_FALSE_MATCH_PROBABILITY:g}",
+        )
+
+
+def _sigma_rad(covariance: Array) -> float:
+    """Of the boresight."""
+    return math.sqrt(max(covariance.item(0, 0), covariance.item(1, 1)))
+
+
+def _explain(centroids: Centroids) -> NoResult:
+    count, camera = len(centroids), centroids.camera
+    if centroids.blinded or count <= FEW_STARS:
+        return centroids.why_too_few()
+    if math.isinf(camera.focal_tolerance):
+        narrow, wide = triangles.SEARCHED_FOV_DEG
+        field = f"any field of view from {narrow:g}° to {wide:g}°"
+    else:
+        field = f"a field of view of {camera.fov_deg:.1f}°"
+        field += "; check it, or leave it to be searched for"
+    reason = f"{count} stars found, but they did not match the sky at {field}"
+    return NoResult(Cause.NO_MATCH, reason)

@@ -1,0 +1,113 @@
+"""The guide as a message. Nothing is rounded, so a graph gives the offline numbers."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from sensor_msgs.msg import CameraInfo
+from std_msgs.msg import Header
+
+from star_tracker.errors import InputError
+from star_tracker.io.ros_messages import camera_fields, decode_camera, decode_response
+from star_tracker.model.camera import Camera
+from star_tracker.model.directions import Directions, Orientation
+from star_tracker.model.guide import Guide, Lock, Spin
+from star_tracker_msgs import msg
+from star_tracker_node.publishing import nanoseconds, packed, time_message
+
+
+def guide_message(header: Header, guide: Guide | None) -> msg.Guide:
+    if not guide:
+        return msg.Guide(header=header)
+    return msg.Guide(
+        header=header,
+        valid=True,
+        stamp=time_message(guide.stamp_ns),
+        given=_lens_message(guide.given_camera),
+        learned=_lens_message(guide.camera),
+        mirrored=guide.mirrored,
+        star_indices=packed(guide.star_indices, "q"),
+        lock=[_lock_message(guide.lock)] if guide.lock else [],
+    )
+
+
+class GuideReader:
+    """Gives the same Camera for as long as the messages do, as it caches its own geometry."""
+
+    def __init__(self) -> None:
+        self._cameras: dict[str, tuple[msg.Lens, Camera]] = {}
+
+    def read(self, message: msg.Guide) -> Guide | None:
+        if not message.valid:
+            return None
+        return Guide(
+            nanoseconds(message.stamp),
+            self._camera("given", message.given),
+            self._camera("learned", message.learned),
+            message.mirrored,
+            np.array(message.star_indices),
+            self._lock(message.lock[0]) if message.lock else None,
+        )
+
+    def _lock(self, message: msg.Lock) -> Lock:
+        camera, variances = (
+            self._camera("fitted", message.lens),
+            np.array(message.star_variances_rad2),
+        )
+        vectors = np.reshape(message.star_vectors_icrs, (len(variances), 3))
+        spin = Spin(
+            message.rate_rad_s,
+            message.rate_covariance_rad2_s2.reshape(3, 3),
+            message.acceleration_rad_s2,
+            message.acceleration_covariance_rad2_s4.reshape(3, 3),
+        )
+        return Lock(
+            nanoseconds(message.stamp),
+            Orientation(
+                message.icrs_from_image.reshape(3, 3), message.covariance_rad2.reshape(3, 3)
+            ),
+            spin if message.has_spin else None,
+            camera,
+            message.scatter_px,
+            message.spot_width_px,
+            Directions.at_stamp(camera, vectors, variances),
+            message.depth,
+            message.found,
+        )
+
+    def _camera(self, role: str, message: msg.Lens) -> Camera:
+        if role not in self._cameras or self._cameras[role][0] != message:
+            if not (camera := decode_camera(message.camera)):
+                raise InputError(f"the guide has no {role} camera")
+            tolerance = math.inf if message.focal_tolerance < 0 else message.focal_tolerance
+            camera = replace(camera, focal_tolerance=tolerance, response=decode_response(message))
+            self._cameras[role] = message, camera
+        return self._cameras[role][1]
+
+
+@lru_cache(maxsize=4)
+def _lens_message(camera: Camera) -> msg.Lens:
+    return msg.Lens(
+        camera=CameraInfo(**camera_fields(camera)),
+        focal_tolerance=-1.0 if math.isinf(camera.focal_tolerance) else camera.focal_tolerance,
+        colour_response=packed(camera.response.flat if camera.response else ()),
+    )
+
+
+def _lock_message(lock: Lock) -> msg.Lock:
+    spin = {name: part.ravel() for name, part in lock.spin._asdict().items()} if lock.spin else {}
+    return msg.Lock(
+        stamp=time_message(lock.stamp_ns),
+        icrs_from_image=lock.orientation.reference_from_image.ravel(),
+        covariance_rad2=lock.orientation.covariance_rad2.ravel(),
+        has_spin=bool(spin),
+        lens=_lens_message(lock.camera),
+        scatter_px=lock.scatter_px,
+        spot_width_px=lock.spot_width_px,
+        star_vectors_icrs=packed(lock.stars.vectors),
+        star_variances_rad2=packed(lock.stars.covariances_rad2[:, 0, 0]),
+        depth=lock.depth,
+        found=lock.found,
+        **spin,
+    )
