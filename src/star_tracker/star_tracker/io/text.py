@@ -1,6 +1,7 @@
 """Text files, however an editor or a spreadsheet saved them."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,19 @@ import yaml
 
 from star_tracker.errors import InputError
 
-_MAX_YAML_BYTES = 1_000_000
+_MAX_YAML_BYTES = 1_000_000  # far above any calibration, and small enough to parse in seconds
+_LONGEST_NUMBER = 30  # digits in a file's name; a stamp in nanoseconds has 19
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def natural_order(name: str) -> str:
+    """A sorting key that puts frame2 before frame10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(_LONGEST_NUMBER), name)
 
 
 def read_text(path: str | Path, max_bytes: int) -> str:

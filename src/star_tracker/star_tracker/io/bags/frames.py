@@ -13,9 +13,11 @@ from star_tracker.io.ros_messages import ByStamp, frame_from_messages, stamp_ns
 from star_tracker.io.sequence import CameraOptions, Recording
 from star_tracker.model.frame import Frame
 
-_LOOK_AHEAD_FRAMES = 3  # a recorder may store an image before the messages that describe it
-_LOOK_AHEAD_MESSAGES = 10_000
-_KEPT_INFOS = 200
+# A recorder may store an image before the messages that describe it. Reading further ahead finds
+# more of those, and holds more in memory.
+_LOOK_AHEAD_FRAMES = 3
+_LOOK_AHEAD_MESSAGES = 10_000  # for when the images stop and the IMU goes on: 10 s at 1 kHz
+_KEPT_INFOS = 200  # how far descriptions may run ahead of their images; they are small
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A ROS 2 bag, as a folder or a bare file. Whatever is there is read, and the rest is named."""
 
-import re
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
@@ -9,13 +8,15 @@ from functools import partial
 from pathlib import Path
 
 from star_tracker.errors import InputError
-from star_tracker.io.bags.mcap import McapFile, zstd
+from star_tracker.io.bags.libraries import zstd
+from star_tracker.io.bags.mcap import McapFile
 from star_tracker.io.bags.sqlite import SqliteFile
 from star_tracker.io.bags.types import typestore
-from star_tracker.io.text import read_yaml
+from star_tracker.io.text import natural_order, read_yaml
 
 SUFFIXES = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"  # no serialised message starts so
+_UNPACK_BLOCK_BYTES = 2**20  # bounds the memory used; any size gives the same file
 
 
 def is_bag(path: str | Path) -> bool:
@@ -33,7 +34,7 @@ class Bag:
 
     def __init__(self, path: str | Path, warn: Callable[[str], None]) -> None:
         self.path, self._warn = Path(path), warn
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         self._scratch: list[tempfile.TemporaryDirectory[str]] = []
         if not self.path.exists():
             raise InputError(f"{path}: no such bag")
@@ -60,8 +61,8 @@ class Bag:
             self._compare_with_metadata(paths)
 
     def warn(self, problem: str, path: Path | None = None) -> None:
-        if (text := f"{path or self.path}: {problem}") not in self._said:
-            self._said.add(text)
+        if (text := f"{path or self.path}: {problem}") not in self._warned:
+            self._warned.add(text)
             self._warn(text)
 
     def topics(self, *kinds: str) -> list[str]:
@@ -87,7 +88,7 @@ class Bag:
                 open(path, "wb") as target,
                 suppress(EOFError, zstd().ZstdError),  # the start is still of use
             ):
-                while block := source.read1(2**20):
+                while block := source.read1(_UNPACK_BLOCK_BYTES):
                     target.write(block)
         return (McapFile if path.suffix == ".mcap" else SqliteFile)(path, warn)
 
@@ -116,4 +117,4 @@ def _storage_files(folder: Path) -> list[Path]:
     }
     # A recorder that was stopped while compressing leaves both.
     kept = [path for path in found if path.with_suffix("") not in found]
-    return sorted(kept, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(30), path.name))
+    return sorted(kept, key=lambda path: natural_order(path.name))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from star_tracker.errors import InputError
+from star_tracker.io.bags.libraries import require
 
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO, IMU = "sensor_msgs/msg/CameraInfo", "sensor_msgs/msg/Imu"
@@ -14,13 +15,10 @@ FRAME_INFO = OURS + "FrameInfo"
 
 @cache
 def typestore() -> Any:
-    try:
-        from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-    except ImportError:
-        raise InputError("bags need the rosbags library: run `pip install rosbags`") from None
-    store = get_typestore(Stores.ROS2_JAZZY)
+    typesys = require("rosbags.typesys", "bags")
+    store = typesys.get_typestore(typesys.Stores.ROS2_JAZZY)
     for path in sorted(Path(__file__).with_name("definitions").glob("*.msg")):
-        store.register(get_types_from_msg(path.read_text("utf-8"), OURS + path.stem))
+        store.register(typesys.get_types_from_msg(path.read_text("utf-8"), OURS + path.stem))
     return store
 
 

@@ -24,6 +24,7 @@ from star_tracker.model.frame import Frame
 
 STORAGE_OF_SUFFIX = {".mcap": "mcap", ".db3": "sqlite3"}
 _BAG_VERSION: Final = 8  # every release of Jazzy reads it
+_QUEUE_DEPTH = 10  # ROS 2's default
 
 
 def check_new(path: str | Path) -> None:
@@ -125,7 +126,7 @@ def _qos(latched: bool) -> Any:
     never = ros.QosTime(9223372036, 854775807)  # ROS 2's infinite duration
     return ros.Qos(
         ros.QosHistory.KEEP_LAST,
-        10,
+        _QUEUE_DEPTH,
         ros.QosReliability.RELIABLE,
         ros.QosDurability.TRANSIENT_LOCAL if latched else ros.QosDurability.VOLATILE,
         never,
