@@ -10,6 +10,7 @@ from typing import Any
 from star_tracker.errors import InputError
 from star_tracker.io.images import list_images, parse_time
 from star_tracker.io.sequence import CameraOptions
+from star_tracker.model.camera import MAX_FOV_DEG, MIN_FOV_DEG
 from star_tracker.model.frame import BAYER_PATTERNS, is_real_date
 from star_tracker.settings import Settings
 
@@ -22,7 +23,7 @@ def number(low: float, high: float = math.inf, kind: type = float) -> Callable[[
             value = kind(text)
         except ValueError:
             value = math.nan
-        if not (low <= value <= high and math.isfinite(value)):
+        if not low <= value <= high or value in (math.inf, -math.inf):
             what = "a whole number" if kind is int else "a number"
             limits = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
             raise argparse.ArgumentTypeError(f"{text!r} is not {what} {limits}")
@@ -37,7 +38,8 @@ def add_camera(parser: argparse.ArgumentParser, sequence: bool) -> None:
     add = group.add_argument
     add("--camera", action="append", default=[], metavar="YAML", help="ROS camera calibration")
     add("--dark", action="append", default=[], metavar="IMAGE", help="dark frame to subtract")
-    add("--fov", type=number(1, 150), metavar="DEG", help="across the width, to within 10%%")
+    add("--fov", type=number(MIN_FOV_DEG, MAX_FOV_DEG), metavar="DEG",
+        help="across the width, to within 10%%")  # fmt: skip
     add("--bayer", type=str.upper, choices=BAYER_PATTERNS, help="colour mosaic of raw images")
     parser.set_defaults(period=0.0, exposure=0.0, line_delay=0.0)
     if sequence:

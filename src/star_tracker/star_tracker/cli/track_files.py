@@ -14,7 +14,8 @@ _PLAIN_COLUMNS = (
     "rate_time", "rate_method", "rate_reason",
 )  # fmt: skip
 _AXIS_COLUMNS = ("attitude_sigma_{}_rad", "rate_{}_rad_s", "rate_sigma_{}_rad_s")
-_PLOTTED_FRAMES = 4000
+_PLOTTED_FRAMES = 4000  # at least two for each pixel of the plot's width, even after thinning
+_BAND_SIGMAS = 3
 
 
 def _sigmas(covariance: list[list[float]] | None) -> Any:
@@ -89,10 +90,14 @@ class Plot:
         for values, name in zip(columns[3:], ("detected", "identified"), strict=False):
             stars.plot(times_s - start_s, values, label=name)
         for axis, name in enumerate("xyz"):
-            values, band = np.degrees(columns[5 + axis]), 3 * np.degrees(columns[8 + axis])
+            values, band = (
+                np.degrees(columns[5 + axis]),
+                _BAND_SIGMAS * np.degrees(columns[8 + axis]),
+            )
             rate.plot(rate_times_s - start_s, values, ".-", markersize=3, label=name)
             rate.fill_between(rate_times_s - start_s, values - band, values + band, alpha=0.3)
-        for axes, label in ((attitude, "attitude, °"), (rate, "rate ± 3σ, °/s"), (stars, "stars")):
+        labels = "attitude, °", f"rate ± {_BAND_SIGMAS}σ, °/s", "stars"
+        for axes, label in zip((attitude, rate, stars), labels, strict=True):
             axes.set_ylabel(label)
             axes.legend(loc="upper right")
             axes.grid(alpha=0.3)

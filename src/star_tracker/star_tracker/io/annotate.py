@@ -6,9 +6,15 @@ import numpy as np
 from star_tracker.imaging.background import to_mono
 from star_tracker.maths.geometry import Array
 
+# All chosen for the eye: a picture that fits a screen, with marks that do not hide the stars.
 _LONGEST_SIDE_PX = 2000
 _LABELLED_STARS = 25
+_RING_RADIUS_PX = 7
+_CAPTION_AT_PX = 8, 20
+_LABEL_SIZE, _CAPTION_SIZE = 0.4, 0.5  # OpenCV's font scale
 _GREEN, _ORANGE, _WHITE = (90, 230, 120), (240, 160, 60), (255, 255, 255)
+_BLACK_SKY_WHITE_PERCENTILES = 5, 50, 99.9
+_BRIGHTEST_SKY = 1 / 12  # of white, or a frame with few stars would show mostly noise
 
 
 def annotate(
@@ -16,25 +22,29 @@ def annotate(
 ) -> Array:
     """An RGB picture: identified stars in green with their numbers, other detections in orange."""
     mono = to_mono(pixels)
-    scale = min(_LONGEST_SIDE_PX / max(mono.shape), 1)
-    mono = cv2.resize(mono, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
-    black, grey, white = np.percentile(mono[::2, ::2], [5, 50, 99.9])
-    span = max(white - black, 12 * (grey - black), 1e-9)
-    picture = cv2.cvtColor(
-        np.clip((mono - black) * (255 / span), 0, 255).astype(np.uint8), cv2.COLOR_GRAY2RGB
-    )
+    size = np.array(mono.shape[::-1])
+    shrunk = np.maximum(np.round(size * min(_LONGEST_SIDE_PX / size.max(), 1)), 1).astype(int)
+    mono = cv2.resize(mono, shrunk.tolist(), interpolation=cv2.INTER_AREA)
+    picture = cv2.cvtColor(_stretched(mono), cv2.COLOR_GRAY2RGB)
 
     def place(position_px: Array, shift: int = 0) -> tuple[int, int]:
-        x, y = np.round((position_px + 0.5) * scale - 0.5)
+        x, y = np.round((position_px + 0.5) * shrunk / size - 0.5)
         return int(x) + shift, int(y) - shift
 
-    def write(text: str, at: tuple[int, int], size: float, colour: tuple[int, int, int]) -> None:
-        cv2.putText(picture, text, at, cv2.FONT_HERSHEY_SIMPLEX, size, colour, 1, cv2.LINE_AA)
+    def write(text: str, at: tuple[int, int], scale: float, colour: tuple[int, int, int]) -> None:
+        cv2.putText(picture, text, at, cv2.FONT_HERSHEY_SIMPLEX, scale, colour, 1, cv2.LINE_AA)
 
     for positions, colour in ((detected_px, _ORANGE), (identified_px, _GREEN)):
         for position in positions:
-            cv2.circle(picture, place(position), 7, colour, 1, cv2.LINE_AA)
+            cv2.circle(picture, place(position), _RING_RADIUS_PX, colour, 1, cv2.LINE_AA)
     for position, star_id in zip(identified_px[:_LABELLED_STARS], ids, strict=False):
-        write(str(star_id), place(position, 8), 0.4, _GREEN)
-    write(caption.replace("°", " deg"), (8, 20), 0.5, _WHITE)
+        write(str(star_id), place(position, _RING_RADIUS_PX + 1), _LABEL_SIZE, _GREEN)
+    write(caption.replace("°", " deg"), _CAPTION_AT_PX, _CAPTION_SIZE, _WHITE)
     return picture
+
+
+def _stretched(mono: Array) -> Array:
+    """8-bit pixels with a dark sky and white stars."""
+    black, sky, white = np.percentile(mono[::2, ::2], _BLACK_SKY_WHITE_PERCENTILES)
+    span = max(white - black, (sky - black) / _BRIGHTEST_SKY, 1e-9)
+    return np.clip((mono - black) * (255 / span), 0, 255).astype(np.uint8)

@@ -15,6 +15,7 @@ import cv2
 import numpy as np
 
 from star_tracker.errors import InputError
+from star_tracker.io.text import natural_order
 from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import BAYER_PATTERNS, check_pixels, check_size
 
@@ -22,6 +23,9 @@ SUFFIXES = (
     ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".pnm", ".npy",
     ".fits", ".fit", ".fts", ".fz", ".fits.gz",
 )  # fmt: skip
+_MOST_CHANNELS = 4  # RGB and alpha; a longer axis is a side of the image
+_LONGEST_EXPOSURE_S = 1e6  # 12 days: a header that claims more is wrong
+# Tags of the EXIF standard.
 _EXIF_FOLDER, _EXPOSURE, _TAKEN, _TAKEN_ZONE, _TAKEN_FRACTION = 34665, 33434, 36867, 36881, 37521
 
 
@@ -74,9 +78,7 @@ def list_images(folder: str | Path) -> list[Path]:
     paths = [path for path in paths if path.name.lower().endswith(SUFFIXES)]
     if not paths:
         raise InputError(f"{folder}: no image files in this folder")
-    return sorted(
-        paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(30), path.name.lower())
-    )
+    return sorted(paths, key=lambda path: natural_order(path.name.lower()))
 
 
 def parse_time(text: str) -> int:
@@ -93,9 +95,9 @@ def parse_time(text: str) -> int:
 def _tidy(pixels: Array) -> Array:
     """Mono or RGB in memory, from any order of axes, with alpha left out."""
     pixels = np.squeeze(pixels)
-    if pixels.ndim == 3 and pixels.shape[0] <= 4:
+    if pixels.ndim == 3 and pixels.shape[0] <= _MOST_CHANNELS:
         pixels = np.moveaxis(pixels, 0, -1)
-    if pixels.ndim == 3 and pixels.shape[2] <= 4:
+    if pixels.ndim == 3 and pixels.shape[2] <= _MOST_CHANNELS:
         pixels = pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., 0]
     check_pixels(pixels)
     if pixels.ndim == 3 and (pixels[..., 1:] == pixels[..., :1]).all():
@@ -112,7 +114,7 @@ def _read_fits(path: str | Path) -> RawImage:
             raise InputError("the FITS file holds no image")
         *_, short_side, long_side = sorted(unit.shape)
         check_size(long_side, short_side)
-        if np.prod(unit.shape) > 4 * short_side * long_side:
+        if np.prod(unit.shape) > _MOST_CHANNELS * short_side * long_side:
             raise InputError(f"a cube of shape {unit.shape} is neither a mono nor an RGB image")
         pixels, header = _tidy(unit.data), dict(file[0].header) | dict(unit.header)
     exposure_s = _seconds(header.get("EXPTIME", header.get("EXPOSURE")))
@@ -166,14 +168,14 @@ def _with_exif(pixels: Array, exif: dict[int, Any]) -> RawImage:
 
 def _seconds(value: Any) -> float:
     try:
-        return float(value) if 0 < float(value) < 1e6 else 0.0
+        return float(value) if 0 < float(value) < _LONGEST_EXPOSURE_S else 0.0
     except (TypeError, ValueError):
         return 0.0
 
 
 def _middle_ns(start: str, exposure_s: float) -> int | None:
     try:
-        return parse_time(start) + round(exposure_s * 5e8)
+        return parse_time(start) + round(exposure_s / 2 * 1e9)
     except InputError:
         return None
 

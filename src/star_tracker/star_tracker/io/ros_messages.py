@@ -110,7 +110,10 @@ def decode_image(message: Any) -> RawImage:
 def _decode_compressed_image(message: Any) -> RawImage:
     """A sensor_msgs/CompressedImage."""
     data = np.frombuffer(message.data, np.uint8)
-    pixels = cv2.imdecode(data, cv2.IMREAD_UNCHANGED) if len(data) else None
+    try:
+        pixels = cv2.imdecode(data, cv2.IMREAD_UNCHANGED)
+    except cv2.error:  # no data at all, or a header that claims a vast image
+        pixels = None
     if pixels is None:
         raise InputError(f"the compressed image ({message.format!r}) is damaged")
     if pixels.ndim == 3:
