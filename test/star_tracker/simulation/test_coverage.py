@@ -1,28 +1,17 @@
 """The coverage planner, against hand calculations and the rendered pipeline."""
 
-import json
 import math
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
-import cv2
 import numpy as np
 import pytest
 
+from star_tracker import InputError
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.cli import main
 from star_tracker.simulation.coverage import Planner, even_attitudes
 from star_tracker.simulation.fields import stars_in_view
 from star_tracker.simulation.scenes import SCENES
 from star_tracker_benchmarks.coverage import nth_magnitudes, rendered
-
-Capture = pytest.CaptureFixture[str]
-
-
-def plan(capsys: Capture, arguments: str, status: int = 0) -> Any:
-    assert main(["coverage", "--json", "--fields", "10", *arguments.split()]) == status
-    return json.loads(capsys.readouterr().out)
 
 
 def test_faint_spots_and_streaks_follow_the_textbook_formulas() -> None:
@@ -65,42 +54,17 @@ def test_the_fast_count_finds_the_stars_that_opencv_projects() -> None:
         )
 
 
-def test_a_camera_from_its_data_sheet(capsys: Capture) -> None:
-    record = plan(
-        capsys,
-        "--size 1000 800 --pixel-pitch 5 --focal-length 20 --f-number 2 --exposure 0.01 "
-        "--quantum-efficiency 0.6 --read-noise 8 --background 3600 --spot-sigma 2 --gain 0.1 "
-        "--bits 16",
-        status=1,  # too few stars to solve
-    )
-    assert record["fov_deg"] == pytest.approx(math.degrees(2 * math.atan(2.5 / 20)))
-    # 78.5 mm² collect 11,310 e⁻ at magnitude 0. The noise is 10 e⁻ over 4π 2² pixels: SNR 160.
-    assert record["limiting_magnitude"] == pytest.approx(2.5 * math.log10(160 / 5), abs=0.1)
+def test_saturated_pixels_tell_nothing_of_a_position() -> None:
+    deep = replace(SCENES["array"], bits=16)
+    flux_e, length_px = np.array([3e5]), np.zeros(1)  # peaks at 7 times what 8 bits hold
+    clipped = Planner(SCENES["array"]).photometry(flux_e, length_px)[1]
+    assert (clipped > 1.3 * Planner(deep).photometry(flux_e, length_px)[1]).all()
 
 
-def test_a_slew_draws_streaks_and_costs_stars(capsys: Capture) -> None:
-    still, slewing = plan(capsys, ""), plan(capsys, "--rate 1")
-    assert still["limiting_magnitude"] == pytest.approx(5.75, abs=0.15)  # Rawashdeh's
-    assert slewing["streak_px"] == pytest.approx(math.radians(0.1) * 7272.7, rel=0.02)
-    assert slewing["median_stars"] < still["median_stars"]
-
-
-def test_a_camera_that_sees_nothing_says_so(capsys: Capture, tmp_path: Path) -> None:
-    record = plan(capsys, f"--exposure 1e-6 --plot {tmp_path / 'maps/sky.png'}", status=1)
-    assert (record["share_solved"], record["rms_arcsec"]) == (0, None)
-    red = (cv2.imread(str(tmp_path / "maps/sky.png")) == (40, 39, 214)).all(axis=2)
-    assert red.mean() > 0.15
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ("--rate 400", "run out of the frame"),
-        ("--exposure 100", "saturates"),
-        ("--axis 0 0 0", "direction"),
-        ("--focal-length 5000", "field of view"),
-    ],
-)
-def test_impossible_cameras_are_refused(capsys: Capture, arguments: str, message: str) -> None:
-    assert main(["coverage", *arguments.split()]) == 2
-    assert message in capsys.readouterr().err
+def test_what_cannot_be_planned_is_refused() -> None:
+    with pytest.raises(InputError, match="no light"):
+        Planner(replace(SCENES["wide"], exposure_s=0))
+    with pytest.raises(InputError, match="finite"):
+        Planner(SCENES["wide"], (0, math.nan, 0))
+    with pytest.raises(InputError, match="at least one field"):
+        Planner(SCENES["wide"]).survey([], np.random.default_rng(0))

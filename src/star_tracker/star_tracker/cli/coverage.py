@@ -20,10 +20,11 @@ from star_tracker.simulation.coverage import Planner, Survey, even_attitudes, ze
 from star_tracker.simulation.scenes import SCENES, Scene, pinhole
 
 FORMAT_VERSION = 1
-_STAR_COUNTS = (2, 3, 4, 5, 10, 20)
+_STAR_COUNTS = (2, 3, 4, 5, 10, 20)  # the keys of `share_with_stars`
 # The presets are in pixels and electrons. These give them a focal length and an f-number.
 _PITCHES_UM = {"wide": 5.6, "array": 6.0, "tumble": 18.0, "rolling": 2.2, "colour": 2.2}
-_QUANTUM_EFFICIENCY = 0.5
+_QUANTUM_EFFICIENCY = 0.5  # a round figure for silicon in visible light
+_TOP_PERCENTILE = 98  # of a map's colours, or a few fields would take all of the scale
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -176,7 +177,7 @@ def _plot(survey: Survey, record: dict[str, Any], path: Path) -> None:
         axes = figure.add_subplot(2, 1, row + 1, projection="mollweide")
         axes.set_title(titles[row], pad=12)
         known = values[np.isfinite(values)]
-        top = np.percentile(known, 98) if len(known) else 0  # a few fields would take all the scale
+        top = np.percentile(known, _TOP_PERCENTILE) if len(known) else 0
         shades = colormaps[colours].with_extremes(bad="tab:red")
         mesh = axes.pcolormesh(x, y, values[nearest], cmap=shades, vmin=0, vmax=top or 1)
         hours = np.arange(4, 24, 4)

@@ -22,7 +22,7 @@ from star_tracker.io.images import parse_time
 from star_tracker.model.frame import BAYER_PATTERNS, Frame
 from star_tracker.simulation.motion import Motion, pointing, random_attitude
 from star_tracker.simulation.render import Simulator, Truth
-from star_tracker.simulation.scenes import SCENES
+from star_tracker.simulation.scenes import SCENES, SENSORS
 
 TRUTH_FORMAT_VERSION = 1
 _NAMESPACE = "/star_tracker"
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--pointing", type=number(-360, 360), nargs=3, metavar=("RA", "DEC", "NORTH"),
         help="of the first frame, in degrees (default: random)")  # fmt: skip
     add("--time", metavar="ISO8601", help="date of the first frame (default: none, no aberration)")
-    add("--sensor", choices=("mono", "rgb", *BAYER_PATTERNS), help="a mosaic, or three detectors")
+    add("--sensor", choices=SENSORS, help="a mosaic, or three detectors")
     add("--seed", type=number(0, kind=int), default=0)
     for name, description in _FAULTS.items():
         limit = 10**7 if name == "stray_light_e" else 10**4

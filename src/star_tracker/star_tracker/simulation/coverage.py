@@ -22,16 +22,26 @@ from star_tracker.simulation.scenes import Scene
 from star_tracker.simulation.scoring import WRONG_SIGMAS, attitude_error_rad, chi2
 
 _PHOTONS_MM2_S = 3e4  # at magnitude 0: about 100 a mm², second and nm, from 400 to 700 nm
-_LENS_TRANSMISSION = 0.8
-_BLEND_WIDTHS = 3.0  # stars closer than this many σ make one spot
-_REACH_WIDTHS = 5.0  # how far out a star's light is summed
-_SAMPLES = (np.arange(16) + 0.5) / 16
+_LENS_TRANSMISSION = 0.8  # a round figure for a lens of several coated elements
+_BLEND_WIDTHS = 3.0  # stars closer than this many σ make one spot, as the identifier assumes
+_REACH_WIDTHS = 5.0  # how far out a star's light is summed: all but a millionth of it
+_SAMPLES = (np.arange(16) + 0.5) / 16  # over that reach, about three in each σ
+_SHORTEST_WIDTHS = 1e-3  # a spot is treated as a streak this short, to avoid 0/0
 _LEAST_SIGMA_PX = 0.002  # as in the extractor
+_LEAST_INFORMATION_PX2 = 1e-6  # a star with no usable pixel gets a σ of 1,000 px, not infinity
+_STREAK_GRID_SIDE = 9  # streaks change smoothly across the field, so few places give their median
+# An SNR of 5 at the limit is 2 a magnitude beyond it: noise lifts one such star in 1,000 over.
+_BEYOND_LIMIT_MAGNITUDES = 1
+_CORNER_MARGIN = 1e-5  # in the cosine, so that rounding loses no star in a corner
+_CANDIDATES_PER_STAR = 2  # blends and noise reorder the stars, so more are drawn than are kept
 # The share of a perfect filter's SNR that the extractor reaches, fitted to rendered frames.
 _STREAK_WIDTHS, _EFFICIENCIES = (2.0, 8.0), (0.94, 0.86)
+# How far a faint streak slides along itself. The cap is near a uniform spread's σ, length / √12.
+_SLIDE_FACTOR, _LONGEST_SLIDE_SHARE = 2, 0.25
 
 
 def zero_magnitude_e_s(aperture_mm: float, quantum_efficiency: float) -> float:
+    """Electrons a second from a star of magnitude 0, for an aperture of this diameter."""
     area_mm2 = math.pi * aperture_mm**2 / 4
     return _PHOTONS_MM2_S * area_mm2 * _LENS_TRANSMISSION * quantum_efficiency
 
@@ -46,12 +56,20 @@ def even_attitudes(count: int, rng: np.random.Generator) -> Rotation:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """One row for each field of sky."""
+    """One row for each field of sky.
+
+    Attributes:
+        boresights_icrs: Unit vectors (n, 3).
+        star_counts: The stars detected.
+        errors_rad: About the optical frame's axes (n, 3); NaN where there is no attitude.
+        sigmas_rad: The same errors' σ, as the identifier states them.
+        wrong: Whether the attitude is more than 10σ from the truth.
+    """
 
     boresights_icrs: Array
-    star_counts: Array  # detected
-    errors_rad: Array  # (n, 3), NaN where there is no attitude
-    sigmas_rad: Array  # as the identifier states them
+    star_counts: Array
+    errors_rad: Array
+    sigmas_rad: Array
     wrong: Array
 
     @property
@@ -68,13 +86,29 @@ class Survey:
 
 
 class Planner:
-    """A camera turning steadily, at a rate about its optical frame's axes."""
+    """Predicts what a camera solves while it turns steadily about its optical frame's axes.
+
+    1. A star of magnitude m gives F = F₀ · exposure · 10^(−0.4 m) electrons, in a Gaussian spot
+       that the turn draws out into a straight streak.
+    2. `photometry` gives its ideal SNR and centroid error, and `_as_extracted` what the
+       extractor makes of them.
+    3. `centroids` draws one frame's list: a star is found if its SNR, plus noise of unit variance,
+       is over the extractor's threshold. Its position gets Gaussian errors.
+    4. `survey` runs the real identifier on such lists.
+
+    SNR is proportional to F, so half the stars are found at the limiting magnitude
+    2.5 log₁₀(SNR at magnitude 0 / threshold).
+    """
 
     def __init__(self, scene: Scene, rate_rad_s: Array | tuple[float, ...] = (0, 0, 0)) -> None:
         self.scene, self._settings = scene, Settings(tracking=False)
         self._turn_rad = np.asarray(rate_rad_s, dtype=float) * scene.exposure_s
+        if self._turn_rad.shape != (3,) or not np.isfinite(self._turn_rad).all():
+            raise InputError("the rate must be three finite numbers")
+        if not scene.zero_magnitude_e_s * scene.exposure_s:
+            raise InputError("the camera collects no light: its exposure or its sensitivity is 0")
         camera = scene.camera
-        lengths_px = np.linalg.norm(self._smears_px(pixel_grid(camera, 9)), axis=1)
+        lengths_px = np.linalg.norm(self._smears_px(pixel_grid(camera, _STREAK_GRID_SIDE)), axis=1)
         self.streak_px = float(np.median(lengths_px))
         if self.streak_px > min(camera.width, camera.height) / 2:
             raise InputError(
@@ -84,23 +118,34 @@ class Planner:
         if scene.background_e >= scene.full_scale_e:
             raise InputError("the background alone saturates the sensor: shorten the exposure")
         self.limiting_magnitude = self._limit(self.streak_px)
-        # A magnitude beyond the limit, noise lifts only one star in a thousand over the threshold.
-        faintest = min(self._limit(lengths_px.min()) + 1, scene.faintest_magnitude)
+        deepest = self._limit(lengths_px.min()) + _BEYOND_LIMIT_MAGNITUDES
+        faintest = min(deepest, scene.faintest_magnitude)
         catalogue = Catalogue.hipparcos()
         stars = np.arange(np.searchsorted(catalogue.magnitudes, faintest))
         self._vectors_icrs = Observer.at(0).sees(catalogue, stars)
         self._fluxes_e = self._flux_e(catalogue.magnitudes[stars])
-        self._cos_corner = camera.unproject(pixel_grid(camera, 2))[:, 2].min() - 1e-5
+        self._cos_corner = camera.unproject(pixel_grid(camera, 2))[:, 2].min() - _CORNER_MARGIN
 
     def photometry(self, fluxes_e: Array, lengths_px: Array) -> tuple[Array, Array]:
         """Each star's matched-filter SNR, and its centroid's σ (n, 2) along its streak and across.
 
-        The σ is the Cramér–Rao bound of the unsaturated pixels. A quarter of the streak is summed:
-        one sample stands for its flat middle, and the others cover an end.
+        With x along the streak and y across it, both in units of the spot's width w, a streak of
+        half-length h and flux F puts this many electrons in a pixel:
+
+            s = F / (2 h w²) · [Φ(h − x) − Φ(−h − x)] · φ(y)
+
+        where φ is the normal density and Φ its integral. With n the noise of empty sky:
+
+            SNR² = Σ s² / n²          1 / σ² = Σ (∂s/∂position)² / (n² + s)
+
+        The second is the Cramér–Rao bound, and leaves out saturated pixels. By symmetry only a
+        quarter of the streak is summed: one sample stands for its flat middle, and the others
+        cover an end.
         """
         scene = self.scene
         width_px = math.sqrt(scene.spot_sigma_px**2 + 1 / 12)  # pixels blur it a little more
-        half, reach = np.maximum(lengths_px / width_px, 1e-3)[:, None] / 2, _REACH_WIDTHS
+        half = np.maximum(lengths_px / width_px, _SHORTEST_WIDTHS)[:, None] / 2
+        reach = _REACH_WIDTHS
         flat = np.maximum(half - reach, 0)
         end = half + reach - flat
         along = np.hstack([0 * flat, flat + end * _SAMPLES])
@@ -118,7 +163,7 @@ class Planner:
         weights = detectors * areas_px2 / (scene.noise_e**2 + light)
         weights *= light + scene.background_e < scene.full_scale_e
         information = (slopes**2 * weights).sum(axis=(2, 3)).T
-        return snrs, np.hypot(1 / np.sqrt(information + 1e-6), _LEAST_SIGMA_PX)
+        return snrs, np.hypot(1 / np.sqrt(information + _LEAST_INFORMATION_PX2), _LEAST_SIGMA_PX)
 
     def centroids(self, icrs_from_camera: Rotation, rng: np.random.Generator) -> Centroids:
         """What the extractor would find in one frame."""
@@ -153,6 +198,8 @@ class Planner:
                 sigma = np.sqrt(np.diag(attitude.covariance_rad2))
                 wrong = chi2(error, attitude.covariance_rad2) > WRONG_SIGMAS**2
             rows.append((truth.apply((0, 0, 1)), len(centroids), error, sigma, wrong))
+        if not rows:
+            raise InputError("a survey needs at least one field")
         return Survey(*map(np.array, zip(*rows, strict=True)))
 
     def _as_extracted(self, fluxes_e: Array, lengths_px: Array) -> tuple[Array, Array]:
@@ -162,7 +209,8 @@ class Planner:
         efficiencies = np.interp(widths, _STREAK_WIDTHS, _EFFICIENCIES)
         sigmas_px = sigmas_px / efficiencies[:, None]
         # Once a streak's ends are lost in the noise, it slides further than the bound says.
-        slides_px = np.minimum(2 * sigmas_px[:, 0] ** 2 / self.scene.spot_sigma_px, lengths_px / 4)
+        slides_px = _SLIDE_FACTOR * sigmas_px[:, 0] ** 2 / self.scene.spot_sigma_px
+        slides_px = np.minimum(slides_px, _LONGEST_SLIDE_SHARE * lengths_px)
         sigmas_px[:, 0] = np.hypot(sigmas_px[:, 0], slides_px)
         return snrs * efficiencies, sigmas_px
 
@@ -171,7 +219,8 @@ class Planner:
         camera, matrix = self.scene.camera, icrs_from_camera.as_matrix()
         stars = np.flatnonzero(self._vectors_icrs @ matrix[:, 2] > self._cos_corner)
         pixels = camera.project(self._vectors_icrs[stars] @ matrix)
-        inside = np.flatnonzero(camera.contains(pixels))[: 2 * self._settings.max_stars]
+        most = _CANDIDATES_PER_STAR * self._settings.max_stars
+        inside = np.flatnonzero(camera.contains(pixels))[:most]
         pixels, fluxes_e = pixels[inside], self._fluxes_e[stars[inside]]
         groups = np.arange(len(pixels))
         for one, other in sorted(

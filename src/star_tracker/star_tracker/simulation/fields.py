@@ -10,6 +10,10 @@ from star_tracker.model.camera import Camera
 from star_tracker.model.results import Centroids
 from star_tracker.simulation.render import project_with_opencv
 
+_CORNER_MARGIN_PX = 20.0  # for a principal point off the centre, which brings one corner nearer
+_BRIGHTEST_FALSE_MAGNITUDE = 2  # brighter than most fields' brightest star
+_SPOT_WIDTH_PX = 0.3  # so narrow that every double star is resolved, as it is in these lists
+
 
 def stars_in_view(
     camera: Camera, icrs_from_camera: Rotation, faintest: float
@@ -17,7 +21,7 @@ def stars_in_view(
     """Catalogue indices and pixels of the stars in the frame, brightest first."""
     catalogue = Catalogue.hipparcos()
     depth = np.searchsorted(catalogue.magnitudes, faintest)
-    cos_corner = camera.unproject(np.full((1, 2), -20.0))[0, 2]
+    cos_corner = camera.unproject(np.full((1, 2), -_CORNER_MARGIN_PX))[0, 2]
     stars = np.flatnonzero(
         catalogue.vectors_icrs[:depth] @ icrs_from_camera.apply((0, 0, 1)) > cos_corner
     )
@@ -39,13 +43,14 @@ def simulate_centroids(
     noise_px: float = 0.1,
     magnitude_noise: float = 0.2,
 ) -> Centroids:
+    """The stars in view, some left out and false ones added, with Gaussian errors on each."""
     stars, pixels = stars_in_view(camera, icrs_from_camera, faintest)
     kept = rng.uniform(size=len(stars)) >= missing_share
     false_pixels = rng.uniform(0, (camera.width - 1, camera.height - 1), (false_stars, 2))
     pixels = np.concatenate([pixels[kept], false_pixels])
-    magnitudes = np.concatenate(
-        [Catalogue.hipparcos().magnitudes[stars[kept]], rng.uniform(2, faintest, false_stars)]
-    )
+    brightest = min(_BRIGHTEST_FALSE_MAGNITUDE, faintest)
+    false_magnitudes = rng.uniform(brightest, faintest, false_stars)
+    magnitudes = np.concatenate([Catalogue.hipparcos().magnitudes[stars[kept]], false_magnitudes])
     magnitudes += rng.normal(0, magnitude_noise, len(pixels))
     order = np.argsort(magnitudes)
     return Centroids(
@@ -53,5 +58,5 @@ def simulate_centroids(
         pixels[order] + rng.normal(0, noise_px, pixels.shape),
         np.tile(noise_px**2 * np.eye(2), (len(pixels), 1, 1)),
         10 ** (-0.4 * magnitudes[order]),
-        spot_width_px=0.3,  # these lists resolve every double star
+        spot_width_px=_SPOT_WIDTH_PX,
     )

@@ -4,12 +4,18 @@ import math
 
 import numpy as np
 
+from star_tracker.errors import InputError
 from star_tracker.fusion.measurements import GyroSample
 from star_tracker.maths.geometry import Array
 from star_tracker.simulation.motion import Motion
 
 
 class SimulatedGyro:
+    """Each sample is ω + b + n: the body's rate, a bias, and white noise of σ `noise_deg_s`.
+
+    The bias starts at ±`bias_deg_s` on each axis, and walks at random by `drift_deg_s` √(t / 1 s).
+    """
+
     def __init__(
         self,
         motion: Motion,
@@ -20,6 +26,8 @@ class SimulatedGyro:
         bias_deg_s: float = 0.2,
         drift_deg_s: float = 1e-4,
     ) -> None:
+        if not 0 < rate_hz < math.inf:
+            raise InputError(f"a gyro's rate must be positive, not {rate_hz:g} Hz")
         self._motion, self._mount, self._period_s = motion, body_from_camera, 1 / rate_hz
         self._rng, self._count = np.random.default_rng(seed), 0
         self._noise_rad_s = math.radians(noise_deg_s)

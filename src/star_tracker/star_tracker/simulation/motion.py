@@ -6,17 +6,24 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array, unit
 
 MOTIONS = ("detumble", "wander", "steady")
-_DETUMBLE_S = 16.0
-_STEP_S = 0.01
-_CHUNK_STEPS = 200
+_DETUMBLE_S = 16.0  # so that a demonstration of 20 s ends at rest
+_STEP_S = 0.01  # the rate is constant within a step; shorter ones follow it better, at more cost
+_CHUNK_STEPS = 200  # integrated at once: enough to spread NumPy's overhead
+# The wandering axis. Unrelated frequencies, so that it does not soon retrace its path.
+_WANDER_RAD_S, _WANDER_PHASES_RAD, _WANDER_ROLL_SHARE = (0.21, 0.13, 0.17), (0, 1, 0.4), 0.7
 _START_S = -2.0  # the first frame's exposure begins before time 0
 
 
 class Motion:
-    """An attitude history, integrated on demand from a body rate given as a function of time."""
+    """An attitude history, integrated on demand from a body rate given as a function of time.
+
+    `start` is `icrs_from_camera` at time 0. By the midpoint rule, each step of length h turns the
+    attitude by R(t + h) = R(t) exp(ω(t + h/2) h), which is exact for a steady rate.
+    """
 
     def __init__(self, start: Rotation, rate_rad_s: Callable[[float], Array]) -> None:
         self.rate_rad_s = rate_rad_s
@@ -29,6 +36,8 @@ class Motion:
         return cls(start, lambda _: np.asarray(rate_rad_s, dtype=float))
 
     def icrs_from_camera(self, times_s: Array | float) -> Rotation:
+        if not np.isfinite(times_s).all():
+            raise InputError("a simulated time must be finite")
         steps = np.maximum(np.asarray(times_s) - _START_S, 0) / _STEP_S
         while len(self._quaternions) < steps.max() + 2:
             self._extend()
@@ -38,13 +47,22 @@ class Motion:
         return self._origin * before * part
 
     def mean_rate_rad_s(self, start_s: float, end_s: float) -> Array:
+        """The steady rate that makes the same turn; over no time at all, the rate itself."""
+        if end_s == start_s:
+            return np.asarray(self.rate_rad_s(start_s), dtype=float)
         turn = self.icrs_from_camera(start_s).inv() * self.icrs_from_camera(end_s)
         return turn.as_rotvec() / (end_s - start_s)
 
     def _extend(self) -> None:
         done = len(self._quaternions) - 1
         middles_s = _START_S + (done + 0.5 + np.arange(_CHUNK_STEPS)) * _STEP_S
-        turns = Rotation.from_rotvec([self.rate_rad_s(time_s) * _STEP_S for time_s in middles_s])
+        rates_rad_s = np.array([self.rate_rad_s(time_s) for time_s in middles_s], dtype=float)
+        if rates_rad_s.shape[1:] != (3,) or not np.isfinite(rates_rad_s).all():
+            raise InputError("a simulated rate must be three finite numbers")
+        # Interpolation takes the short way round, so a step must turn by less than half a circle.
+        if np.abs(rates_rad_s).max() * math.sqrt(3) * _STEP_S >= math.pi:
+            raise InputError("a simulated rate must stay under 10,000°/s about each axis")
+        turns = Rotation.from_rotvec(rates_rad_s * _STEP_S)
         for level in range(math.ceil(math.log2(_CHUNK_STEPS))):  # running product, by doubling
             span = 2**level
             turns = Rotation.concatenate([turns[:span], turns[:-span] * turns[span:]])
@@ -63,19 +81,14 @@ def pointing(ra_deg: float, dec_deg: float, north_angle_deg: float = 0.0) -> Rot
 
 def wandering_axis(time_s: float) -> Array:
     """A unit vector that drifts all over, about a radian in 5 s."""
-    return unit(
-        np.array(
-            [
-                math.cos(0.21 * time_s),
-                math.sin(0.13 * time_s + 1),
-                0.7 * math.sin(0.17 * time_s + 0.4),
-            ]
-        )
-    )
+    x, y, z = np.multiply(_WANDER_RAD_S, time_s) + _WANDER_PHASES_RAD
+    return unit(np.array([math.cos(x), math.sin(y), _WANDER_ROLL_SHARE * math.sin(z)]))
 
 
 def named_motion(name: str, start: Rotation, speed_rad_s: float) -> Motion:
     """Slowing smoothly to rest, or at a constant speed about a wandering or a fixed axis."""
+    if name not in MOTIONS:
+        raise InputError(f"unknown motion {name!r}; use one of {', '.join(MOTIONS)}")
 
     def rate_rad_s(time_s: float) -> Array:
         progress = min(max(time_s / _DETUMBLE_S, 0), 1) if name == "detumble" else 0

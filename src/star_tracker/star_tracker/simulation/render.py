@@ -13,22 +13,49 @@ from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.maths.geometry import Array, plane_flow, to_plane
 from star_tracker.model.camera import Camera
-from star_tracker.model.frame import BAYER_PATTERNS, Frame, channel_tile
+from star_tracker.model.frame import BAYER_PATTERNS, Frame, channel_tile, check_size
 from star_tracker.simulation.motion import Motion
 from star_tracker.simulation.scenes import Scene, channel_gains
 
-_BOUND_SNR = 6.0
+_BOUND_SNR = 6.0  # 1σ over the extractor's threshold: the bound counts stars that are mostly found
 _KNOTS = 17  # exact points of each star's path; it is interpolated between them
+_ROW_TIME_PASSES = 3  # each shrinks the error by the rows that a star crosses in one row's time
+# Stars this far beyond the corner's angle are drawn too, as they may move into the frame.
+_FIELD_MARGIN_FACTOR, _FIELD_MARGIN_RAD = 1.1, 0.04
+_PATCH_SIGMAS = 6  # beyond this lies 10⁻⁹ of a star's light on each side
+_TAIL_SIGMAS = 8  # the Gaussian is cut here, at 10⁻¹⁵, because denormal numbers are slow
+_STEPS_PER_SIGMA = 2  # spots this close along a path add up to a streak with no ripple
+_MOST_STEPS = 4000  # bounds the work on a path that is far longer than the frame
+_GAUSSIAN_SKY_E = 100  # from here on, Poisson noise has a skewness under 0.1
+_DARK_E = 1e-3  # a pixel with less of a star's light gets no draw of Poisson noise
+_MOST_POISSON_E = 1e18  # NumPy draws from no larger mean
+# The faults are chosen to be troublesome, and follow no particular sensor.
+_FALSE_MAGNITUDES = 2.5, 5.5  # among a field's brightest stars
+_FAINTEST_HIT_SIGMAS = 5  # a hot pixel or a hit is at least bright enough to be detected
+_SPILLING_HITS = 3  # one in this many spills into the next pixel
+_GLOW_ROW_SHARE, _GLOW_WIDTH_SHARE = 0.25, 0.4  # of the height, on the left edge; of the width
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
+    """What a simulated frame really shows.
+
+    Attributes:
+        time_s: The middle of the centre row's exposure, on the motion's clock.
+        icrs_from_camera: The attitude at that time.
+        star_ids: Of the catalogue stars in the frame.
+        star_positions_px: Where each is at the middle of its own row's exposure.
+        star_snrs: What a perfect matched filter would reach on each.
+        information_rad2: The Fisher information on the attitude, about the optical frame's axes.
+            Its inverse is the Cramér–Rao bound: the least covariance of any unbiased estimate.
+    """
+
     time_s: float
     icrs_from_camera: Rotation
-    star_ids: Array  # of the catalogue stars in the frame
-    star_positions_px: Array  # at mid-exposure
+    star_ids: Array
+    star_positions_px: Array
     star_snrs: Array
-    information_rad2: Array  # Fisher information on the attitude: the inverse of the bound
+    information_rad2: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +81,7 @@ class Simulator:
         start_ns: int = 0,
         mount: Rotation | None = None,
     ) -> None:
+        check_size(scene.camera.width, scene.camera.height)
         self.scene, self.motion, self._start_ns = scene, motion, start_ns
         self._mount = Rotation.identity() if mount is None else mount
         self._rng = np.random.default_rng(seed)
@@ -62,12 +90,22 @@ class Simulator:
         self._depth = int(np.searchsorted(self._catalogue.magnitudes, scene.faintest_magnitude))
 
     def frames(self, count: int) -> Iterator[tuple[Frame, Truth]]:
+        """The first `count` frames, one period apart from time 0."""
         return (self.render(index * self.scene.period_s) for index in range(count))
 
     def render(self, time_s: float) -> tuple[Frame, Truth]:
+        """The frame whose centre row is exposed around `time_s`, and its truth.
+
+        1. Follow each star across the image while its rows are exposed.
+        2. Spread its F = F₀ · exposure · 10^(−0.4 m) electrons along that path, as a Gaussian
+           integrated over each pixel, and pass them through the colour filters.
+        3. Add the sky and the faults, then Poisson and read noise. Round to counts, and clip.
+        4. Sum the bound's information, Σ Jᵀ I J, over the stars bright enough to be found. I is a
+           star's information on its position, and J its motion in pixels for a small turn.
+        """
         scene, camera = self.scene, self.scene.camera
-        stamp_ns = self._start_ns + round(time_s * 1e9)
         attitude = self.motion.icrs_from_camera(time_s) * self._mount
+        stamp_ns = self._start_ns + round(time_s * 1e9)
         ids, vectors, magnitudes, b_v = self._sources(stamp_ns, attitude)
         paths = self._paths(vectors, time_s)
 
@@ -100,15 +138,15 @@ class Simulator:
         stars = np.arange(self._depth)
         vectors = Observer.at(stamp_ns).sees(self._catalogue, stars)
         corner = camera.unproject(np.zeros((1, 2)))[0]
-        near = vectors @ attitude.apply((0, 0, 1)) > math.cos(1.1 * math.acos(corner[2]) + 0.04)
+        radius_rad = _FIELD_MARGIN_FACTOR * math.acos(corner[2]) + _FIELD_MARGIN_RAD
+        near = vectors @ attitude.apply((0, 0, 1)) > math.cos(radius_rad)
         false_pixels = self._rng.uniform(0, (camera.width - 1, camera.height - 1), (count, 2))
         false_vectors = camera.unproject(false_pixels) @ attitude.as_matrix().T
+        false_magnitudes = self._rng.uniform(*_FALSE_MAGNITUDES, count)
         return (
             np.concatenate([self._catalogue.ids[stars[near]], np.zeros(count, dtype=int)]),
             np.concatenate([vectors[near], false_vectors]),
-            np.concatenate(
-                [self._catalogue.magnitudes[stars[near]], self._rng.uniform(2.5, 5.5, count)]
-            ),
+            np.concatenate([self._catalogue.magnitudes[stars[near]], false_magnitudes]),
             np.concatenate([self._catalogue.b_v[stars[near]], np.full(count, np.nan)]),
         )
 
@@ -121,7 +159,8 @@ class Simulator:
         vectors = np.repeat(vectors_icrs, _KNOTS, axis=0)
         pixels = np.tile(camera.centre_px, (len(vectors), 1))
         if len(vectors):
-            for _ in range(3 if scene.line_delay_s else 1):  # a row's time depends on the row
+            # A star's row depends on the time, and the time on the row.
+            for _ in range(_ROW_TIME_PASSES if scene.line_delay_s else 1):
                 rows = np.clip(pixels[:, 1], 0, camera.height - 1) - camera.centre_px[1]
                 attitudes = (
                     self.motion.icrs_from_camera(times_s + rows * scene.line_delay_s) * self._mount
@@ -132,18 +171,19 @@ class Simulator:
     def _patch(self, path: Array, flux_e: float) -> _Patch | None:
         """A pixel-integrated Gaussian, summed over equal steps of time along the path."""
         camera, sigma = self.scene.camera, self.scene.spot_sigma_px
-        low = np.maximum(np.floor(path.min(axis=0) - 6 * sigma), 0)
-        high = np.minimum(np.ceil(path.max(axis=0) + 6 * sigma), (camera.width, camera.height))
-        if (high <= low).any():
+        reach_px = _PATCH_SIGMAS * sigma
+        low = np.maximum(np.floor(path.min(axis=0) - reach_px), 0)
+        high = np.minimum(np.ceil(path.max(axis=0) + reach_px), (camera.width, camera.height))
+        if not (high > low).all():
             return None
         length_px = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
-        steps = min(math.ceil(2 * length_px / sigma + 1e-9), 4000)
+        steps = math.ceil(min(_STEPS_PER_SIGMA * length_px / sigma + 1e-9, _MOST_STEPS))
         times = (np.arange(steps) + 0.5) / steps * (_KNOTS - 1)
         shares, slopes = [], []
         for axis in (0, 1):
             centres = np.interp(times, np.arange(_KNOTS), path[:, axis])
             edges = (np.arange(low[axis], high[axis] + 1) - 0.5 - centres[:, None]) / sigma
-            edges = np.clip(edges, -8, 8)  # denormal numbers are slow
+            edges = np.clip(edges, -_TAIL_SIGMAS, _TAIL_SIGMAS)
             shares.append(np.diff(ndtr(edges)))
             slopes.append(-np.diff(np.exp(-(edges**2) / 2)) / (sigma * math.sqrt(2 * math.pi)))
         down = shares[1].T * (flux_e / steps)
@@ -166,7 +206,16 @@ class Simulator:
         )
 
     def _information(self, patch: _Patch) -> tuple[float, Array]:
-        """A star's matched-filter SNR, and the Fisher information of its unclipped pixels."""
+        """A star's matched-filter SNR, and the Fisher information of its unclipped pixels.
+
+        Pixel i holds s_i electrons of the star, with Gaussian noise of variance v_i = σ² + s_i,
+        where σ is the noise of empty sky. With p the star's position:
+
+            SNR² = Σ s_i² / v_i          I = Σ (∂s_i/∂p) (∂s_i/∂p)ᵀ / v_i
+
+        A clipped pixel does not change with p, so it is left out of I. The star's brightness and
+        the sky's are taken as known, which can only make the bound lower.
+        """
         scene = self.scene
         weights = 1 / (scene.noise_e**2 + patch.light)
         snr = math.sqrt((patch.light**2 * weights).sum())
@@ -177,8 +226,8 @@ class Simulator:
     def _scatter(self, count: int) -> tuple[Array, Array, Array]:
         """Rows, columns and charges of single bright pixels."""
         camera, rng = self.scene.camera, self._rng
-        least, most = np.log([5 * self.scene.noise_e, self.scene.full_scale_e])
-        charges_e = np.exp(rng.uniform(least, most, count))
+        least, most = np.log([_FAINTEST_HIT_SIGMAS * self.scene.noise_e, self.scene.full_scale_e])
+        charges_e = np.exp(rng.uniform(min(least, most), most, count))
         return (
             rng.integers(camera.height, size=count),
             rng.integers(camera.width, size=count),
@@ -189,21 +238,22 @@ class Simulator:
         scene, rng = self.scene, self._rng
         if scene.stray_light_e:
             rows, columns = np.ogrid[: scene.camera.height, : scene.camera.width]
-            distances = np.hypot(columns, rows - scene.camera.height / 4) / scene.camera.width
-            electrons += scene.stray_light_e * np.exp(-((distances / 0.4) ** 2))
+            glow_row = _GLOW_ROW_SHARE * scene.camera.height
+            distances = np.hypot(columns, rows - glow_row) / scene.camera.width
+            electrons += scene.stray_light_e * np.exp(-((distances / _GLOW_WIDTH_SHARE) ** 2))
         rows, columns, charges_e = self._hot_pixels
         electrons[rows, columns] += charges_e
         rows, columns, charges_e = self._scatter(scene.particle_hits)
         electrons[rows, columns] += charges_e
-        # One hit in three spills into the next pixel.
-        electrons[rows[::3], columns[::3] - 1] += charges_e[::3] * rng.uniform(size=len(rows[::3]))
+        rows, columns, charges_e = (each[::_SPILLING_HITS] for each in (rows, columns, charges_e))
+        electrons[rows, columns - 1] += charges_e * rng.uniform(size=len(rows))
 
         sky_variance = scene.background_e
-        if scene.background_e < 100:  # too few electrons for Poisson noise to be Gaussian
+        if scene.background_e < _GAUSSIAN_SKY_E:
             electrons += scene.background_e
             sky_variance = 0
-        lit = electrons > 1e-3
-        electrons[lit] = rng.poisson(electrons[lit])
+        lit = electrons > _DARK_E
+        electrons[lit] = rng.poisson(np.minimum(electrons[lit], _MOST_POISSON_E))
         noise = rng.standard_normal(electrons.shape, dtype=np.float32)
         electrons += sky_variance + noise * math.sqrt(sky_variance + scene.read_noise_e**2)
         counts = np.clip(np.rint(electrons / scene.e_per_count), 0, 2**scene.bits - 1)
@@ -211,6 +261,9 @@ class Simulator:
 
 
 def project_with_opencv(camera: Camera, rays: Array) -> Array:
+    """Pixels (n, 2) of optical-frame rays (n, 3)."""
+    if not len(rays):
+        return np.zeros((0, 2))
     fisheye = camera.model == "equidistant"
     project = cv2.fisheye.projectPoints if fisheye else cv2.projectPoints
     zero, points = np.zeros(3), np.ascontiguousarray(rays).reshape(-1, 1, 3)

@@ -5,29 +5,74 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
+from star_tracker.model.frame import BAYER_PATTERNS
+
+SENSORS = ("mono", "rgb", *BAYER_PATTERNS)
+_POSITIVE = ("spot_sigma_px", "e_per_count")
+_NOT_NEGATIVE = (
+    "exposure_s", "period_s", "zero_magnitude_e_s", "background_e", "read_noise_e",
+    "particle_hits", "hot_pixels", "false_stars", "stray_light_e",
+)  # fmt: skip
+_SUN_B_V = 0.65  # stands in for a colour that is not known
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scene:
+    """A camera and its sky. Names that end in `_e` are in electrons, for one pixel and one frame.
+
+    Attributes:
+        camera: The lens and the image's size.
+        exposure_s: Of each row.
+        period_s: From one frame to the next.
+        spot_sigma_px: The σ of a star's Gaussian spot.
+        zero_magnitude_e_s: Electrons a second from a star of magnitude 0.
+        background_e: Sky and dark current.
+        read_noise_e: RMS.
+        e_per_count: The gain.
+        bits: The depth of a pixel, up to 16, which sets where it saturates.
+        faintest_magnitude: Fainter stars are not drawn.
+        top_speed_deg_s: The speed at which most frames still solve.
+        line_delay_s: From one row to the next; 0 for a global shutter.
+        sensor: "mono", a Bayer pattern, or "rgb" for three detectors.
+        particle_hits: Bright pixels that are new in each frame.
+        hot_pixels: Bright pixels that stay.
+        false_stars: Spots of magnitude 2.5 to 5.5 that are new in each frame.
+        stray_light_e: At the brightest point of a glow from one side.
+    """
+
     camera: Camera
     exposure_s: float
     period_s: float
     spot_sigma_px: float
-    zero_magnitude_e_s: float  # electrons a second from a star of magnitude 0
+    zero_magnitude_e_s: float
     background_e: float
     read_noise_e: float
     e_per_count: float
     bits: int
     faintest_magnitude: float
-    top_speed_deg_s: float  # at which most frames still solve
+    top_speed_deg_s: float
     line_delay_s: float = 0.0
-    sensor: str = "mono"  # or a Bayer pattern, or "rgb" for three detectors
-    particle_hits: int = 0  # a frame
+    sensor: str = "mono"
+    particle_hits: int = 0
     hot_pixels: int = 0
-    false_stars: int = 0  # a frame, of magnitude 2.5 to 5.5
-    stray_light_e: float = 0.0  # at the brightest point of a glow from one side
+    false_stars: int = 0
+    stray_light_e: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in (*_POSITIVE, *_NOT_NEGATIVE):
+            value = getattr(self, name)
+            if not 0 <= value < math.inf or (value == 0 and name in _POSITIVE):
+                least = "positive" if name in _POSITIVE else "zero or more"
+                raise InputError(f"a scene's {name} must be finite and {least}, not {value}")
+        if not math.isfinite(self.line_delay_s):
+            raise InputError("a scene's line_delay_s must be finite")
+        if self.bits not in range(1, 17):
+            raise InputError(f"a scene's bits must be from 1 to 16, not {self.bits}")
+        if self.sensor not in SENSORS:
+            raise InputError(f"unknown sensor {self.sensor!r}; use one of {', '.join(SENSORS)}")
 
     @property
     def full_scale_e(self) -> float:
@@ -118,7 +163,7 @@ _RATIOS_BY_B_V = (
 def channel_gains(b_v: Array) -> Array:
     """Red, green and blue (n, 3) of simulated stars, relative to green."""
     known, red, blue = np.array(_RATIOS_BY_B_V).T
-    b_v = np.nan_to_num(b_v, nan=0.65)
+    b_v = np.nan_to_num(b_v, nan=_SUN_B_V)
     return np.column_stack(
         [np.interp(b_v, known, red), np.ones(len(b_v)), np.interp(b_v, known, blue)]
     )

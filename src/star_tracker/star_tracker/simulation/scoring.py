@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from star_tracker.maths.geometry import Array
 from star_tracker.model.results import Attitude
 
-_MEDIAN_CHI2 = 2.366  # for three axes
-WRONG_SIGMAS = 10.0
+_MEDIAN_CHI2 = 2.366  # the median of χ² with three degrees of freedom
+WRONG_SIGMAS = 10.0  # so far out that neither noise nor a slightly small covariance explains it
 
 
 def attitude_error_rad(attitude: Attitude, icrs_from_camera: Rotation) -> Array:
@@ -19,7 +19,11 @@ def attitude_error_rad(attitude: Attitude, icrs_from_camera: Rotation) -> Array:
 
 
 def chi2(error: Array, covariance: Array) -> float:
-    return float(error @ np.linalg.solve(covariance, error))
+    """eᵀ C⁻¹ e. It is infinite for a singular covariance, which claims the impossible."""
+    try:
+        return float(error @ np.linalg.solve(covariance, error))
+    except np.linalg.LinAlgError:
+        return math.inf
 
 
 def error_ratio(chi2s: Sequence[float] | Array) -> float:
