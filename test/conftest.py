@@ -10,7 +10,11 @@ os.environ["ROS_DOMAIN_ID"] = str(80 + os.getpid() % 20)
 os.environ["STAR_TRACKER_TODAY"] = "2026-12-20"
 
 import pytest
+from astropy.utils import iers
 from hypothesis import settings
+
+# Or astropy would try to download newer tables, and complain, once its own grow old.
+iers.conf.auto_download, iers.conf.auto_max_age = False, None
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -48,9 +52,12 @@ def real_frames():
 @pytest.fixture(scope="session")
 def ros():
     rclpy = pytest.importorskip("rclpy", reason="ROS 2 is not installed")
+    from star_tracker.catalogue.index import load_index
+    from star_tracker.catalogue.stars import Catalogue
     from star_tracker_ros.messages_build import ensure_built
 
     ensure_built()
+    load_index(Catalogue.hipparcos())  # or the first test's nodes would build it, and start late
     rclpy.init()
     yield
     rclpy.shutdown()

@@ -1,6 +1,7 @@
 """A camera on the simulated sky, in real time, with the truth beside each frame."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from sensor_msgs.msg import Imu
 from star_tracker.errors import InputError
 from star_tracker.fusion.body import BodySettings, from_rpy_deg
 from star_tracker.fusion.measurements import GyroSample
+from star_tracker.io.images import parse_time
 from star_tracker.settings import check_limits, setting
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.imu import SimulatedGyro
@@ -22,6 +24,9 @@ from star_tracker.simulation.scenes import SCENES
 from star_tracker_node.node import OK, TrackerNode
 from star_tracker_node.process import run_node
 from star_tracker_node.publishing import FrameName, FramePublisher, header, quaternion, vector
+
+_QUEUE = 10  # ROS 2's default
+_IMU_QUEUE = 200  # samples go out in a burst after each frame has been rendered
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +62,9 @@ class SimulatedCamera(TrackerNode):
         super().__init__("simulated_camera", **options)
         self._settings = self.declare(SimulationSettings)
         count, self._frame_id = self._settings.cameras, self.declare(FrameName).frame_id
+        # The date moves the stars, and with them all of a seed's noise.
+        today = os.environ.get("STAR_TRACKER_TODAY")
+        self._pinned_start_ns = parse_time(f"{today}T12:00") if today else None
         self._outputs = [
             FramePublisher(
                 self,
@@ -66,12 +74,12 @@ class SimulatedCamera(TrackerNode):
             for n in range(count)
         ]
         self._mount = from_rpy_deg(self.declare(BodySettings, ("mount_rpy_deg",)).mount_rpy_deg)
-        self._imu = self.create_publisher(Imu, "imu/data_raw", 200)
+        self._imu = self.create_publisher(Imu, "imu/data_raw", _IMU_QUEUE)
         self._gyro: Callable[[], list[GyroSample]] = list
         if self._settings.gyro_hz:
             self.every(1 / self._settings.gyro_hz, self._publish_gyro)
-        self._truth = self.create_publisher(QuaternionStamped, "truth/attitude", 10)
-        self._true_rate = self.create_publisher(Vector3Stamped, "truth/rate", 10)
+        self._truth = self.create_publisher(QuaternionStamped, "truth/attitude", _QUEUE)
+        self._true_rate = self.create_publisher(Vector3Stamped, "truth/rate", _QUEUE)
 
     def _publish_gyro(self) -> None:
         for sample in self._gyro():
@@ -91,7 +99,7 @@ class SimulatedCamera(TrackerNode):
         speed_deg_s = scene.top_speed_deg_s if settings.speed_deg_s < 0 else settings.speed_deg_s
         motion = named_motion(settings.motion, start, math.radians(speed_deg_s))
         start_s = time.monotonic()
-        start_ns = self.get_clock().now().nanoseconds
+        start_ns = self._pinned_start_ns or self.get_clock().now().nanoseconds
         simulators = [Simulator(scene, motion, settings.seed, start_ns)]
         if settings.cameras > 1:
             simulators = unlike_cameras(scene, motion, settings.cameras, settings.seed, start_ns)

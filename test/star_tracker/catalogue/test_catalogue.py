@@ -1,10 +1,12 @@
+import zipfile
+
 import astropy.units as u
 import erfa
 import numpy as np
 import pytest
 from astropy.coordinates import GCRS, SkyCoord
 from astropy.time import Time
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from helpers import attitude_of, render, sigmas_off
@@ -57,8 +59,9 @@ def test_observer_velocity_agrees_with_erfa():
 
 def test_a_stamp_near_zero_is_today_and_not_1970(monkeypatch):
     monkeypatch.delenv("STAR_TRACKER_TODAY")
+    monkeypatch.setattr("time.time", lambda: 1_924_992_000.0)  # the start of 2031
     observer = Observer.at(12 * 10**9)
-    assert observer.years_since_j2000 == pytest.approx(Time.now().jyear - 2000, abs=0.003)
+    assert observer.years_since_j2000 == pytest.approx(31, abs=0.003)
     assert not observer.velocity_c.any()
 
 
@@ -88,6 +91,7 @@ def test_a_damaged_cache_is_rebuilt(tmp_path, monkeypatch, damage):
     cached.write_bytes({"half": whole[: len(whole) // 2], "flipped": flipped}.get(damage, damage))
     np.testing.assert_array_equal(load_index(Catalogue.from_csv(path)).triangles, expected)
     assert len(cached.read_bytes()) == len(whole)
+    assert zipfile.ZipFile(cached).testzip() is None
 
 
 def test_a_spreadsheet_catalogue_solves_a_frame(tmp_path, monkeypatch):
@@ -106,7 +110,66 @@ def test_a_bad_cell_is_named(tmp_path):
         Catalogue.from_csv(path)
 
 
-@given(st.text("0123456789.,;-e\n naif", max_size=60))
-def test_rubbish_rows_are_refused_cleanly(rows):
-    with pytest.raises(InputError):
-        _parse_csv("id,ra_deg,dec_deg,magnitude\n" + rows)
+GOOD_ROWS = "".join(f"{n},{n},{n},{n / 10}\n" for n in range(40))
+
+
+@given(st.lists(st.text("0123456789.-e naif", max_size=4), min_size=4, max_size=4))
+@example(["1", "2", "-3", "4e0"])
+@example(["1", "2", "3", "nan"])
+@example(["1", "inf", "3", "4"])
+@example(["1", "2", "", "4"])
+@example(["-1", "2", "3", "4"])
+@example(["1", "2", "91", "4"])
+def test_a_row_is_read_as_written_or_refused_by_its_line(cells):
+    text = "id,ra_deg,dec_deg,magnitude\n" + GOOD_ROWS + ",".join(cells)
+    try:
+        number, ra, dec, magnitude = values = [float(cell) for cell in cells]
+        valid = 0 <= number < 1e15 and abs(ra) <= 360 and abs(dec) <= 90 and abs(magnitude) <= 30
+    except ValueError:
+        valid = False
+    if valid:
+        assert [column[40] for column in _parse_csv(text).values()][:4] == values
+    elif "".join(cells).strip():
+        with pytest.raises(InputError, match="line 42: "):
+            _parse_csv(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("id,ra_deg,magnitude\n", "lacks the columns dec_deg"),
+        ("id,ra_deg,dec_deg,magnitude\n1,2,3,4\n", "too few"),
+        ("id,ra_deg,dec_deg,magnitude\n" + GOOD_ROWS + "1,2,5,3,4", "line 42 has more cells"),
+    ],
+)
+def test_a_malformed_table_is_named(text, cause):
+    with pytest.raises(InputError, match=cause):
+        _parse_csv(text)
+
+
+def test_proper_motion_counts_from_the_stated_epoch(tmp_path):
+    header = "hip,ra_deg,dec_deg,magnitude,pm_ra_mas_yr,pm_dec_mas_yr,epoch_year\n"
+    (tmp_path / "a.csv").write_text(header + GOOD_ROWS + "99,10,60,-1,360,720,1990")
+    catalogue = Catalogue.from_csv(tmp_path / "a.csv")
+    assert catalogue.ids[0] == 99  # the brightest comes first
+    found_deg = np.degrees(to_ra_dec(catalogue.vectors_icrs[0]))
+    assert found_deg == pytest.approx([10 + 0.001 / 0.5, 60.002], abs=1e-6)
+
+
+def test_a_catalogue_of_one_place_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("STAR_TRACKER_CACHE", str(tmp_path))
+    (tmp_path / "a.csv").write_text("id,ra_deg,dec_deg,magnitude\n" + "1,2,3,4\n" * 40)
+    with pytest.raises(InputError, match="fewer than three stars"):
+        load_index(Catalogue.from_csv(tmp_path / "a.csv"))
+
+
+def test_the_index_is_built_silently_and_only_once(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("STAR_TRACKER_CACHE", str(tmp_path / "cache"))
+    load_index(Catalogue.from_csv(write_csv(tmp_path / "a.csv", 200)))
+    [cached] = (tmp_path / "cache").iterdir()
+    first = cached.stat().st_ino
+    load_index(Catalogue.from_csv(tmp_path / "a.csv"))
+    assert cached.stat().st_ino == first
+    other = load_index(Catalogue.from_csv(write_csv(tmp_path / "b.csv", 100)))
+    assert len(other.brighter_neighbour) == 100
+    assert capsys.readouterr() == ("", "")

@@ -12,7 +12,7 @@ import numpy as np
 
 from star_tracker.catalogue.stars import HIPPARCOS_FILE, HIPPARCOS_STEPS
 
-FAINTEST_MAGNITUDE = 9.5
+FAINTEST_MAGNITUDE = 9.5  # fainter stars would serve narrower fields, and make a larger package
 
 
 def generate(hip2_dat: Path, output: Path) -> None:

@@ -15,15 +15,20 @@ from pathlib import Path
 import numpy as np
 
 from star_tracker.catalogue.stars import Catalogue
+from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array, kd_tree
 
 FORMAT_VERSION = 1
-SHAPE_BINS = 256
-VOXELS = 64
+# Finer grids give a search fewer entries to try in each cell, and more cells to visit.
+SHAPE_BINS = 256  # along each of a triangle's two ratios of sides
+VOXELS = 64  # along each edge of the cube around the sky, so that one is 1.8° across
 _PATTERN_STARS = 2**16 - 1  # so that a corner fits in 16 bits
 # (stars down to this rank, neighbours each): bright stars get more, for fields with few stars.
 _NEIGHBOURS = ((6000, 18), (20000, 11), (_PATTERN_STARS, 8))
-_DOUBLE_STAR_RAD = 3e-4  # closer pairs are one spot to any camera we serve
+_DOUBLE_STAR_RAD = 3e-4  # 1′: closer pairs are one spot to any camera we serve
+_BATCH_STARS = 2000  # bounds the memory used in building
+_SPARE_NEIGHBOURS = 16  # asked for beyond twice the need, as by chance over half may be fainter
+_ABOVE_LONGEST_SIDE = 2.001  # a chord of the unit sphere is at most 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,14 @@ def load_index(catalogue: Catalogue) -> PatternIndex:
 
 
 def _build(vectors: Array) -> PatternIndex:
+    """Make the triangles, and file them so that a search needs no focal length.
+
+    1. Leave out each star that a brighter one hides, and all beyond `_PATTERN_STARS`.
+    2. Join each star with every pair of its nearest brighter neighbours.
+    3. With sides a ≤ b ≤ c, a triangle's shape is (a/c, b/c), which no scale changes. Sort by the
+       shape's bin, then by c, so that a known field of view selects one run within a bin.
+    4. Sort all stars by voxel, for finding those near a direction.
+    """
     from tqdm import tqdm
 
     brighter_neighbour = np.zeros(len(vectors), dtype=np.int32)
@@ -68,13 +81,15 @@ def _build(vectors: Array) -> PatternIndex:
     single[0] = True
     stars = np.flatnonzero(single[:_PATTERN_STARS]).astype(np.uint16)
 
+    if len(stars) < 3:
+        raise InputError("the catalogue has fewer than three stars that a camera could tell apart")
+
     batches = []
-    with tqdm(
-        total=len(stars), desc="Indexing the catalogue", unit=" stars", leave=False, mininterval=0.5
-    ) as bar:
+    title = "Indexing the catalogue"
+    with tqdm(total=len(stars), desc=title, unit=" stars", leave=False, disable=None) as bar:
         first = 2
         while first < len(stars):
-            last = min(2 * first, first + 2000, len(stars))
+            last = min(2 * first, first + _BATCH_STARS, len(stars))
             count = next(count for rank, count in _NEIGHBOURS if first < rank)
             batches.append(
                 _file_by_shape(vectors, stars[_triangles(vectors[stars], first, last, count)])
@@ -99,7 +114,7 @@ def _nearest_brighter(vectors: Array, first: int, last: int, count: int) -> Arra
     while first < last:
         end = min(2 * first, last)
         # At least half of this tree is brighter than any star asked about.
-        asked = list(range(1, 2 * count + 17))
+        asked = list(range(1, 2 * count + _SPARE_NEIGHBOURS + 1))
         found = kd_tree(vectors[:end]).query(vectors[first:end], k=asked)[1]
         fainter = found >= np.arange(first, end)[:, None]
         order = np.argsort(fainter, axis=1, kind="stable")[:, :count]
@@ -123,4 +138,4 @@ def _file_by_shape(vectors: Array, corners: Array) -> tuple[Array, Array]:
     corners = np.take_along_axis(corners, np.argsort(sides, axis=1), axis=1)
     sides.sort(axis=1)
     bins = np.minimum((sides[:, :2] / sides[:, 2:] * SHAPE_BINS).astype(int), SHAPE_BINS - 1)
-    return corners, bins @ (SHAPE_BINS, 1) + sides[:, 2] / 2.001
+    return corners, bins @ (SHAPE_BINS, 1) + sides[:, 2] / _ABOVE_LONGEST_SIDE

@@ -28,8 +28,10 @@ HIPPARCOS_STEPS = {
 _REQUIRED = ("id", "ra_deg", "dec_deg", "magnitude")
 _DEFAULTS = {"pm_ra_mas_yr": 0.0, "pm_dec_mas_yr": 0.0, "b_v": np.nan, "epoch_year": 2000.0}
 _LIMITS = {"id": (0, 2**53), "ra_deg": (-360, 360), "dec_deg": (-90, 90), "magnitude": (-30, 30)}
-_MIN_STARS = 30
-_MAX_CSV_BYTES = 100_000_000
+_OTHER_LIMITS = (-1e5, 1e5)  # ten times the fastest proper motion, Barnard's star's, in mas a year
+_MIN_STARS = 30  # fewer make too few triangles to be of use, and suggest a file that was cut
+_MAX_CSV_BYTES = 100_000_000  # a million stars or more; it is parsed in memory
+_FINGERPRINT_STEPS = 1e5  # in a radian, so 2″: far above any rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Catalogue:
     @cached_property
     def fingerprint(self) -> str:
         """Tells catalogues apart, whatever rounding this machine's sines have."""
-        rounded = np.round(self.vectors_icrs * 1e5).astype(np.int32)
+        rounded = np.round(self.vectors_icrs * _FINGERPRINT_STEPS).astype(np.int32)
         return hashlib.sha1(rounded.data).hexdigest()[:16]
 
     def indices(self, ids: Array) -> Array:
@@ -129,7 +131,7 @@ def _parse_csv(text: str) -> dict[str, Array]:
 def _number(cell: str, name: str, line: int) -> float:
     if name in _DEFAULTS and cell.lower() in ("", "nan"):
         return _DEFAULTS[name]
-    low, high = _LIMITS.get(name, (-1e5, 1e5))
+    low, high = _LIMITS.get(name, _OTHER_LIMITS)
     try:
         value = float(cell)
     except ValueError:
