@@ -22,9 +22,12 @@ from star_tracker_node.process import run_node
 from star_tracker_node.publishing import FrameName, FramePublisher
 
 _DISCOVERY_S = 4.0  # for other processes to find us: DDS announces itself every 3 s
-_LONGEST_PAUSE_S = 0.5
-_RESULT_TIMEOUT_S = 60.0
-_IMU_QUEUE = 1000
+_LONGEST_PAUSE_S = 0.5  # a longer gap in the recording is not worth sitting through
+_RESULT_TIMEOUT_S = 60.0  # longer than any search, so only a node that has died runs into it
+_POLL_S = 0.05  # the longest that a request to stop goes unheard
+_DELIVERY_S = 1.1  # for the last results, and the diagnostics that go out once a second
+_QUEUE = 10  # ROS 2's default
+_IMU_QUEUE = 1000  # a second of the fastest IMU that is played in real time
 _SHORTEST_IMU_PAUSE_S = 0.001  # nothing answers an IMU message, so a burst could overrun a queue
 
 
@@ -57,7 +60,7 @@ class ReplayCamera(TrackerNode):
         self._frames = FramePublisher(self, self.declare(FrameName).frame_id)
         self._awaited_ns, self._answered = -1, threading.Event()
         self.counters["unreadable"] = 0
-        self.create_subscription(Solution, "solution", self._on_solution, 10)
+        self.create_subscription(Solution, "solution", self._on_solution, _QUEUE)
 
     def _open_bag(
         self, options: CameraOptions
@@ -83,7 +86,7 @@ class ReplayCamera(TrackerNode):
     def work(self) -> None:
         self.set_state(WARN, "waiting for the tracker's nodes")
         while not (self._frames.is_heard() and self.count_publishers("solution")):
-            if self.stopping.wait(0.05):
+            if self.stopping.wait(_POLL_S):
                 return
         self.stopping.wait(_DISCOVERY_S)
         self.set_state(OK, f"playing {self._total} frames")
@@ -106,12 +109,12 @@ class ReplayCamera(TrackerNode):
             self._awaited_ns, sent_s = frame.stamp_ns, time.monotonic()
             self._answered.clear()
             self._frames.publish(frame)
-            while not self._answered.wait(0.05) and not self.stopping.is_set():
+            while not self._answered.wait(_POLL_S) and not self.stopping.is_set():
                 if time.monotonic() > sent_s + _RESULT_TIMEOUT_S:
                     self.counters["dropped"] += 1
                     break
             self.count_frame(time.monotonic() - sent_s)
-        self.stopping.wait(1.1)  # for the last results and diagnostics to be delivered
+        self.stopping.wait(_DELIVERY_S)
         self.finished.set()
 
     def _play_imu(self, message: ImuMessage) -> None:

@@ -18,7 +18,7 @@ from star_tracker_node.parameters import convert
 from star_tracker_node.process import run_node
 from star_tracker_node.publishing import FrameName, FramePublisher
 
-RETRY_S = 1.0
+RETRY_S = 1.0  # soon enough after a replug, without keeping a failing device busy
 
 
 class V4l2Camera(TrackerNode):

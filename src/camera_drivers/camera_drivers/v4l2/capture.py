@@ -20,9 +20,13 @@ from camera_drivers.v4l2.settings import CaptureSettings
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
 
-STALL_S = 2.0  # with no sound buffer, beyond three frames' time
-_WAIT_S = 0.1
-_MIN_PERIOD_S = 1e-3
+# A stall is this long with no sound buffer. Less would notice sooner, and mistake a slow start.
+STALL_S, _STALL_FRAMES = 2.0, 3
+_WAIT_S = 0.1  # for a buffer, and so the longest that a request to stop goes unheard
+_MIN_PERIOD_S = 1e-3  # keeps the grid of periods defined if none is given
+_KEPT_INTERVALS = 5  # their median passes over two odd ones
+_FASTER_SHARE = 0.97  # of the period: a device within 3% of it is on time, and is not thinned
+_OVERLONG_FACTOR = 1.2  # an exposure this far over the frame interval is beyond any jitter
 
 
 @dataclass
@@ -52,10 +56,10 @@ class Capture:
         self._settings, self._profile, self._kernel, self._log = settings, profile, kernel, log
         self._clock = StampClock(kernel, now_ns, log.warn)
         self._period_s = max(settings.period_s or profile.period_s, _MIN_PERIOD_S)
-        self._intervals_s: deque[float] = deque(maxlen=5)
+        self._intervals_s: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self._last: Filled | None = None
         self._slot: int | None = None
-        self._surprises: list[str] = []
+        self._format_problems: list[str] = []
         self._longest_s = 0.0
         with ExitStack() as files:
             self.device = Device(settings.device, kernel)
@@ -78,7 +82,7 @@ class Capture:
     @property
     def problems(self) -> list[str]:
         """Where the device is not doing as it was asked."""
-        return [*self._surprises, *self.exposure.problems.values()]
+        return [*self._format_problems, *self.exposure.problems.values()]
 
     def adjust(self, settings: CaptureSettings) -> None:
         """Take up a new exposure, gain or choice of automatic exposure."""
@@ -95,7 +99,7 @@ class Capture:
             filled = self.device.take()
         if filled and self._is_sound(filled) and (frame := self._frame(filled)):
             return frame
-        limit_s = STALL_S + 3 * max(self._period_s, self._longest_s)
+        limit_s = STALL_S + _STALL_FRAMES * max(self._period_s, self._longest_s)
         if asked_ns - self._alive_ns > limit_s * 1e9:
             raise CameraError(f"stalled: no good frame for {limit_s:.1f} s")
         return None
@@ -131,7 +135,7 @@ class Capture:
         if self.layout.name not in FORMATS or (on_sensor and given != size):
             raise CameraError(answer)
         if (self.layout.name, given) != (name, size):
-            self._surprises.append(answer)
+            self._format_problems.append(answer)
         self._on_sensor = on_sensor is not None
         self._view = on_sensor or View(given, settings.window(given), settings.binning)
 
@@ -175,7 +179,7 @@ class Capture:
         middle_ns, exposure_s = timing
         # A faster device is thinned on a grid that all cameras share, so that an array's agree.
         slot = middle_ns // round(self._period_s * 1e9)
-        if slot == self._slot and self._interval_s < 0.97 * self._period_s:
+        if slot == self._slot and self._interval_s < _FASTER_SHARE * self._period_s:
             return None
         pixels, kind = decode(filled.data, self.layout), FORMATS[self.layout.name]
         if pixels is None:
@@ -214,7 +218,8 @@ class Capture:
             self._unsettled -= 1
             return None
         exposure_s = self.exposure.exposure_s
-        if 0 < 1.2 * self._interval_s < exposure_s:  # webcams accept more than they can give
+        # Webcams accept more than they can give.
+        if 0 < _OVERLONG_FACTOR * self._interval_s < exposure_s:
             self._log.warn("the frame rate cuts the exposure short: raise period_s")
             exposure_s = self._interval_s
         shift_s = to_mid_exposure_s(instant, exposure_s, readout_s, self._rolling)

@@ -10,9 +10,11 @@ from camera_drivers.v4l2.kernel import Kernel
 # Drivers are meant to use the first, but some use, or can be told to use, the others.
 _KERNEL_CLOCKS = (time.CLOCK_MONOTONIC, time.CLOCK_BOOTTIME, time.CLOCK_REALTIME)
 _MAX_EARLY_NS = 250_000_000  # some drivers predict the end of the frame
-_MAX_LATE_NS = 500_000_000
-_STEP_NS = 50_000_000
-_PROOF_FRAMES = 5
+_MAX_LATE_NS = 500_000_000  # more would allow for slower links, and miss more wrong clocks
+_STEP_NS = 50_000_000  # a time server slews by at most 0.5 ms a second, so this much is a jump
+_PROOF_FRAMES = 5  # in a row that fit no clock; one or two may only have been held up
+_KEPT_ARRIVALS = 50  # more find a smaller delay, and follow a drifting clock more slowly
+_CLOCK_READINGS = 3  # the scheduler seldom interrupts them all
 
 
 def to_mid_exposure_s(instant: str, exposure_s: float, readout_s: float, rolling: bool) -> float:
@@ -32,7 +34,7 @@ class StampClock:
         self, kernel: Kernel, now_ns: Callable[[], int], warn: Callable[[str], None]
     ) -> None:
         self._kernel, self._now_ns, self._warn = kernel, now_ns, warn
-        self._gaps_ns: deque[int] = deque(maxlen=50)
+        self._gaps_ns: deque[int] = deque(maxlen=_KEPT_ARRIVALS)
         self._last_offset_ns: int | None = None
 
     def to_monotonic_ns(self, stamp_ns: int, absent_ns: int, duration_s: float) -> int:
@@ -69,9 +71,9 @@ class StampClock:
         return monotonic_ns + offset_ns
 
     def _ahead_ns(self, read_ns: Callable[[], int]) -> int:
-        """How far a clock is ahead of the monotonic, from the least interrupted of three tries."""
+        """How far a clock is ahead of the monotonic, from the least interrupted reading."""
         tries = []
-        for _ in range(3):
+        for _ in range(_CLOCK_READINGS):
             before_ns, other_ns, after_ns = self._kernel.now_ns(), read_ns(), self._kernel.now_ns()
             tries.append((after_ns - before_ns, other_ns - (before_ns + after_ns) // 2))
         return min(tries)[1]

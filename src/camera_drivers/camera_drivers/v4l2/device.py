@@ -11,7 +11,8 @@ from camera_drivers.v4l2 import abi
 from camera_drivers.v4l2.formats import Layout, code_of, name_of
 from camera_drivers.v4l2.kernel import CameraError, DeviceFile, Kernel
 
-BUFFERS = 4
+BUFFERS = 4  # more would outlast a longer hold-up, at a frame of memory each
+_PERIOD_STEPS = 10_000  # in a second: V4L2 takes a period as a fraction
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,9 @@ class Device(DeviceFile):
 
     def set_period(self, period_s: float) -> None:
         """The device takes the nearest that it has, if it has a choice."""
+        steps = round(period_s * _PERIOD_STEPS)
         request = abi.StreamParameters(type=self._type)
-        request.parm.capture.timeperframe = abi.Fraction(round(period_s * 10_000), 10_000)
+        request.parm.capture.timeperframe = abi.Fraction(steps, _PERIOD_STEPS)
         self.offers(abi.VIDIOC_S_PARM, request)
 
     def start(self) -> None:

@@ -6,6 +6,7 @@ from camera_drivers.v4l2.controls import Control
 from camera_drivers.v4l2.profiles import Profile
 
 _REFUSALS = (errno.EACCES, errno.EBUSY, errno.EINVAL, errno.EIO, errno.EPIPE, errno.ERANGE)
+_ROUNDING_SHARE = 0.02  # a value this near the one asked for is not worth a warning
 
 
 class Exposure:
@@ -41,13 +42,13 @@ class Exposure:
             if wanted:
                 self.problems[name] = f"it has no control for {name}: check the profile"
             return 0.0
-        if abs(found * unit - wanted) > max(unit, 0.02 * wanted):
+        if abs(found * unit - wanted) > max(unit, _ROUNDING_SHARE * wanted):
             self.problems[name] = f"{name} is {found * unit:.4g}, not the {wanted:.4g} asked for"
         return found * unit
 
 
 def _settle(control: Control, value: float) -> int | None:
-    """The value that a control has after an attempt to set it; None if it will not say."""
+    """The value that a control has after an attempt to set it; None if it cannot be read."""
     try:
         try:
             control.write(value)

@@ -16,7 +16,7 @@ from star_tracker.io.text import read_text
 from star_tracker.settings import check_limits, setting
 
 FOLDER = Path(camera_drivers.__file__).parent / "profiles"
-_MAX_BYTES = 100_000
+_MAX_BYTES = 100_000  # far above any profile: a larger file is something else
 
 
 @dataclass(frozen=True)
