@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import fake_v4l2 as fake
+from camera_drivers.v4l2.auto_exposure import next_exposure_s
 from camera_drivers.v4l2.capture import Capture, Log
 from camera_drivers.v4l2.geometry import View
 from camera_drivers.v4l2.kernel import CameraError
@@ -273,3 +274,29 @@ def test_the_listing_shows_formats_and_controls(monkeypatch, capsys, tmp_path):
     assert main(["cameras"]) == 0
     text = capsys.readouterr().out
     assert all(part in text for part in ("Y10", "752×480", "mt9v032", "(1 to 32767, default 480)"))
+
+
+def test_frames_taken_before_a_change_of_exposure_are_left_out():
+    rig = Rig(fake.Mt9v022(), profile="mt9v022")
+    rig.frames(2)
+    rig.kernel.time_s += 1  # a backlog, longer than the frames that are skipped anyway
+    changed_ns = rig.now()
+    rig.capture.adjust(replace(rig.settings, exposure_s=0.05))
+    assert rig.frames(1)[0].stamp_ns > changed_ns
+
+
+def test_a_driver_that_counts_from_zero_again_has_lost_nothing():
+    rig = Rig(fake.Webcam(), exposure_s=0.01, period_s=0.05)
+    rig.frames(20)
+    rig.kernel.files[rig.capture.device.descriptor].sequence = 0
+    rig.frames(2)
+    assert rig.log.counters["lost"] == 0
+
+
+@pytest.mark.parametrize(
+    ("sky", "moon", "expected_s"), [(300, 1000, 0.1), (600, 600, 0.05), (1000, 1000, 0.0125)]
+)
+def test_automatic_exposure_follows_the_sky_and_not_the_moon(sky, moon, expected_s):
+    pixels = np.full((100, 100), sky)
+    pixels[:45] = moon
+    assert next_exposure_s(pixels, 1000, 0.1, 1.0) == pytest.approx(expected_s)

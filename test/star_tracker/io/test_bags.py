@@ -13,10 +13,12 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 from helpers import run_json, simulator
 from ros_helpers import xyzw
 from star_tracker.cli import main
+from star_tracker.io.bags.frames import BagCamera
 from star_tracker.io.bags.reader import Bag
 from star_tracker.io.bags.types import COMPRESSED_IMAGE, IMU, build, build_header, typestore
 from star_tracker.io.bags.writer import BagWriter
 from star_tracker.io.ros_messages import camera_fields, stamp_ns
+from star_tracker.io.sequence import CameraOptions
 
 RATE_DEG_S = 0.02, -0.04, 0.3
 
@@ -106,6 +108,25 @@ def test_several_cameras_are_listed_chosen_or_stacked(frames, tmp_path, capsys):
     right = "--topic", "right/image_raw"
     for choice in (right, ("--topic", "/left/image_raw", *right)):
         assert [r["solved"] for r in run_json(capsys, "track", path, *choice)[1]] == [True] * 2
+
+
+@pytest.mark.parametrize("suffix", ["mcap", "db3"])
+def test_a_split_bag_is_read_by_file_number_and_then_by_time(suffix, tmp_path):
+    for name, times_ns in (("part_10", (4, 3)), ("part_2", (2, 1))):
+        with closing(BagWriter(tmp_path / f"{name}.{suffix}")) as bag:
+            for time_ns in times_ns:
+                bag.write("/gyro", IMU, time_ns, bytes([time_ns]))
+    found = Bag(tmp_path, print).messages(["/gyro"])
+    assert [data[0] for _, data in found] == [1, 2, 3, 4]
+
+
+def test_each_frame_gets_the_calibration_with_its_own_stamp(ours, tmp_path):
+    messages = read(ours)[:6]
+    messages[4][1].k = messages[4][1].k + np.eye(9)[0]  # the second frame's focal length
+    calibrations_first = sorted(messages, key=lambda each: each[0])
+    bag = Bag(rewrite(tmp_path / "zoom", calibrations_first), print)
+    played = BagCamera(bag, "", CameraOptions(), 0).frames()
+    assert [frame.camera.fx for _, frame in played] == [2000, 2001]
 
 
 def test_options_override_a_wrong_calibration_and_the_stamps(ours, frames, tmp_path, capsys):

@@ -1,5 +1,6 @@
 """Frames from ROS messages."""
 
+import io
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -7,10 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 from helpers import render
-from star_tracker import InputError
-from star_tracker.io.ros_messages import decode_image, frame_from_messages, windowed
+from star_tracker import Camera, InputError
+from star_tracker.io.ros_messages import decode_camera, decode_image, frame_from_messages, windowed
 from star_tracker.io.sequence import CameraOptions
 
 FRAME = render()[0]
@@ -60,3 +62,19 @@ def test_a_compressed_image_that_cannot_be_decoded_is_named(data):
     message = SimpleNamespace(header=HEADER, format="pgm", data=data)
     with pytest.raises(InputError, match=r"compressed image \('pgm'\) is damaged"):
         frame_from_messages(message, None, None, CameraOptions())
+
+
+def test_a_compressed_colour_image_comes_in_rgb_order():
+    Image.new("RGB", (16, 16), (1, 2, 3)).save(png := io.BytesIO(), "png")
+    message = SimpleNamespace(header=HEADER, format="png", data=png.getvalue())
+    frame = frame_from_messages(message, None, None, CameraOptions())
+    assert frame.pixels[5, 5].tolist() == [1, 2, 3]
+
+
+def test_a_camera_info_s_window_and_binning_are_applied():
+    message = SimpleNamespace(
+        width=640, height=480, k=[800, 0, 300.5, 0, 900, 201.5, 0, 0, 1], d=[],
+        distortion_model="", binning_x=2, binning_y=4,
+        roi=SimpleNamespace(x_offset=100, y_offset=40, width=400, height=320),
+    )  # fmt: skip
+    assert decode_camera(message) == Camera(200, 80, 400, 225, 100, 40)

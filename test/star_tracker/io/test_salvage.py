@@ -122,3 +122,10 @@ def test_a_missing_library_is_named(name, write, library, tmp_path, monkeypatch)
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(InputError, match=f"pip install {library}"):
         read(path)
+
+
+def test_a_row_whose_last_page_is_cut_is_not_padded(tmp_path):
+    written, path = messages(3, 50_000), tmp_path / "a.db3"
+    whole = write_sqlite(path, written)
+    path.write_bytes(whole[: whole.index(written[2][-8:])])
+    assert read(path)[0] == written[:2]

@@ -10,7 +10,8 @@ from star_tracker import InputError
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.simulation.coverage import Planner, even_attitudes
 from star_tracker.simulation.fields import stars_in_view
-from star_tracker.simulation.scenes import SCENES
+from star_tracker.simulation.motion import pointing
+from star_tracker.simulation.scenes import SCENES, pinhole
 from star_tracker_benchmarks.coverage import nth_magnitudes, rendered
 
 
@@ -68,3 +69,11 @@ def test_what_cannot_be_planned_is_refused() -> None:
         Planner(SCENES["wide"], (0, math.nan, 0))
     with pytest.raises(InputError, match="at least one field"):
         Planner(SCENES["wide"]).survey([], np.random.default_rng(0))
+
+
+def test_a_close_double_is_planned_as_one_spot() -> None:
+    scene = replace(SCENES["tumble"], faintest_magnitude=1.5, camera=pinhole(64, 64, 2888.9))
+    found = Planner(scene).centroids(pointing(219.85, -60.83), np.random.default_rng(0))
+    catalogue = Catalogue.hipparcos()
+    magnitudes = catalogue.magnitudes[np.isin(catalogue.ids, (71683, 71681))]  # α Centauri
+    assert found.fluxes == pytest.approx([7.3e6 * 0.2 / 4 * sum(10 ** (-0.4 * magnitudes))], 0.01)

@@ -143,3 +143,12 @@ def test_what_cannot_be_simulated_is_refused(make, cause):
 def test_a_singular_covariance_makes_any_error_a_wrong_answer():
     assert chi2(np.ones(3), np.diag([1.0, 4.0, 0.5])) == 3.25
     assert chi2(np.ones(3), np.zeros((3, 3))) == math.inf
+
+
+def test_the_gyro_measures_in_the_body_s_frame_with_its_stated_errors():
+    body_from_camera = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
+    gyro = SimulatedGyro(Motion.steady(SIRIUS, np.radians([1, 2, 3])), body_from_camera, 0)
+    rates_deg_s = np.degrees([sample.rate_rad_s for sample in gyro.samples_until(9.995)])
+    assert len(rates_deg_s) == 1000
+    assert np.abs(rates_deg_s.mean(axis=0) - (3, -1, -2)) == pytest.approx(0.2, abs=0.006)
+    assert rates_deg_s.std(axis=0) == pytest.approx(0.05, rel=0.1)

@@ -16,6 +16,7 @@ FORMAT_VERSION = 1  # of what we add to the standard keys
 
 
 def load_camera(path: str | Path) -> Camera:
+    """Read a camera from a ROS calibration YAML, with our colour response if it holds one."""
     document = read_yaml(path)
     try:
         return replace(_parse(document), response=_parse_response(document.get("star_tracker")))
@@ -24,6 +25,8 @@ def load_camera(path: str | Path) -> Camera:
 
 
 def save_camera(camera: Camera, path: str | Path) -> None:
+    """Write a camera as a ROS calibration YAML, which `load_camera` and other ROS tools read."""
+
     def matrix(values: Any) -> dict[str, Any]:
         rows, columns = np.atleast_2d(values).shape
         return {"rows": rows, "cols": columns, "data": np.ravel(values).tolist()}

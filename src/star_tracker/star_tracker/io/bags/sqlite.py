@@ -37,7 +37,10 @@ class SqliteFile:
         except sqlite3.Error:
             numbers = Counter()
         # A writer that never committed leaves rows which no query finds, and a journal.
-        if not numbers or Path(f"{path}-journal").exists():
+        uncommitted = Path(f"{path}-journal").exists()
+        # A query would fill the rest of such a page with zeros, unless the log has it.
+        cut_in_a_page = path.stat().st_size % page_bytes and not Path(f"{path}-wal").exists()
+        if not numbers or uncommitted or cut_in_a_page:
             require("apsw", "SQLite files that were cut short")
             from star_tracker.io.bags import sqlite_salvage
 
