@@ -79,17 +79,7 @@ def f(name):
     assert imports_in(source, "p.q") == {"a.b", "p.q.c", "p.d.e", "g.h", "i"}
 
 
-NOT_YET = pytest.mark.xfail(reason="the guide does not yet carry what these two share")
-ENTANGLED = {"star_tracker.rate", "star_tracker.identification"}
-
-
-@pytest.mark.parametrize(
-    ("stage", "other"),
-    [
-        pytest.param(*pair, marks=[NOT_YET] if set(pair) == ENTANGLED else [])
-        for pair in permutations(STAGES, 2)
-    ],
-)
+@pytest.mark.parametrize(("stage", "other"), [*permutations(STAGES, 2)])
 def test_no_stage_imports_another(stage, other):
     assert not offences(stage, other)
 

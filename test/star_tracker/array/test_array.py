@@ -146,7 +146,7 @@ PATTERN = draw_spots((480, 640), BLEMISHES, [500] * 12, 0.8)
 
 @pytest.mark.parametrize(("speed_deg_s", "left"), [(0.2, 0), (0, 12)])
 def test_star_like_hot_pixels_are_learned_only_while_the_sky_moves(speed_deg_s, left):
-    tracker = Tracker()
+    tracker = Tracker(Settings(tracking=False))  # windows would pass over them in either case
     camera = simulator(
         "array", 0, (speed_deg_s, 0, 0), exposure_s=0.1, zero_magnitude_e_s=1e7, false_stars=8
     )

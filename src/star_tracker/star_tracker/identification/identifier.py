@@ -25,8 +25,8 @@ _LEARNED_FOCAL_TOLERANCE = 0.004  # several times what one frame's stars leave o
 _START_FLOOR_PX = 1.0  # for a rate that changed a little since it was measured
 # Stars worth a window. Information falls steeply with brightness, so that on the benchmark's
 # scenes these hold over nine tenths of it.
-_WANTED_STARS = 40
-_DEEPER_SHARE, _DEEPER_STARS = 1.2, 4  # past the faintest star found, in case more can be
+_WANTED_STARS = 44
+_DEEPER_SHARE, _DEEPER_STARS = 1.2, 3  # past the faintest star found, in case more can be
 _MAX_DEPTH = 160  # for a frame of which three quarters are hidden
 _LOOK_AHEAD_FRAMES = 2  # that the guide's stars cover, as one may be dropped
 _MAX_LOOK_AHEAD_RAD = 0.5
@@ -133,7 +133,8 @@ class Identifier:
     ) -> Lock:
         attitude, ranks = solution.attitude, np.sort(solution.ranks)
         found = min(len(ranks), _WANTED_STARS, self._settings.max_stars)
-        depth = min(int(_DEEPER_SHARE * ranks[found - 1]) + _DEEPER_STARS, _MAX_DEPTH)
+        share = 1 if found == _WANTED_STARS else _DEEPER_SHARE
+        depth = min(int(share * ranks[found - 1]) + _DEEPER_STARS, _MAX_DEPTH)
         orientation, margin_rad = orientation_of(attitude), 0.0
         if spin:
             across_rad_s = math.hypot(*spin.rate_rad_s[:2].tolist())

@@ -10,7 +10,7 @@ from star_tracker.maths.geometry import (
     IDENTITY,
     MIRROR_AXIS,
     Array,
-    inverse,
+    chi2_and_determinant,
     rotation_matrix,
     rotation_vector,
     unit,
@@ -126,7 +126,7 @@ class SpinEstimator:
         if not (self._acceleration and self._rate):
             return self._widened(attitude, centroids, signs)
         _, acceleration, noise = self._acceleration
-        is_clear = acceleration.dot(inverse(noise).dot(acceleration)) > _ACCELERATING_CHI2
+        is_clear = chi2_and_determinant(acceleration, noise)[0] > _ACCELERATING_CHI2
         if not (is_clear or centroids.smear):  # then the offset is a tenth of the attitude's σ
             return attitude
         offset_rad = acceleration * (centroids.exposure_s**2 / 24)

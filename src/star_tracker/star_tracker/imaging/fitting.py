@@ -30,6 +30,11 @@ STAR = np.dtype(
     ]
 )
 FREE = 1e15  # a prior's σ that says nothing
+_FEW_SATURATED = 3  # pixels; with more, the width comes from the wings alone
+_FEW_STARS = 3  # the least of which a median can pass over a bad one
+# Weights are capped: bright stars know best, but no one star may decide.
+_CAPPED_SNR, _CAPPED_WEIGHT = 20.0, 4.0
+_MEAN_OVER_MEDIAN = 1.15  # of a χ² with about five degrees of freedom, as a spot's core has
 
 
 @dataclass(frozen=True)
@@ -98,24 +103,20 @@ def measure_optics(stars: Array, as_round: bool = False) -> Optics:
 
     With `as_round`, any length counts as width.
     """
-    stars = stars[stars["snr"] > 0]
-    if np.count_nonzero(stars["saturated"] < 3) >= 3:
-        stars = stars[stars["saturated"] < 3]
-    if not len(stars):
+    snrs, value = stars["snr"], stars["value"]
+    usable = snrs > 0
+    unsaturated = usable & (stars["saturated"] < _FEW_SATURATED)
+    chosen = (unsaturated if np.count_nonzero(unsaturated) >= _FEW_STARS else usable).nonzero()[0]
+    if not len(chosen):
         return Optics()
-    # Capped weights: bright stars know best, but no one star decides.
-    widths2 = stars["value"][:, WIDTH] ** 2
-    widths2 += as_round * np.minimum(stars["value"][:, LENGTH2] / 24, widths2)
-    width_px = _weighted_median(np.sqrt(widths2), np.minimum(stars["snr"], 20))
-    weights = np.minimum(stars["gain_weight"], 4 * median(stars["gain_weight"]) + 1e-300)
-    gain = 1.15 * _weighted_median(stars["gain"], weights)  # a χ²'s median is below its mean
+    widths = value[:, WIDTH][chosen]
+    if as_round:
+        widths = np.sqrt(widths**2 + np.minimum(value[:, LENGTH2][chosen] / 24, widths**2))
+    width_px = kernels.weighted_median(widths, np.minimum(snrs[chosen], _CAPPED_SNR))
+    weights = stars["gain_weight"][chosen]
+    weights = np.minimum(weights, _CAPPED_WEIGHT * median(weights) + 1e-300)
+    gain = _MEAN_OVER_MEDIAN * kernels.weighted_median(stars["gain"][chosen], weights)
     return Optics(width_px, max(gain, 0.0))
-
-
-def _weighted_median(values: Array, weights: Array) -> float:
-    order = np.argsort(values)
-    total = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(total, total[-1] / 2)]])
 
 
 def position_covariances(stars: Array) -> Array:

@@ -29,7 +29,16 @@ def cross(a: Array, b: Array) -> Array:
 
 
 def rotation_matrix(rotation_vector_rad: Array) -> Array:
-    return cv2.Rodrigues(np.asarray(rotation_vector_rad, dtype=float))[0]
+    """Rodrigues: I + S sin θ / θ + S² (1 − cos θ) / θ², with S the vector's cross matrix."""
+    x, y, z = np.asarray(rotation_vector_rad, dtype=float).tolist()
+    angle = max(math.hypot(x, y, z), 1e-100)
+    s, c = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    rows = (
+        1 - c * (y * y + z * z), c * x * y - s * z, c * x * z + s * y,
+        c * x * y + s * z, 1 - c * (x * x + z * z), c * y * z - s * x,
+        c * x * z - s * y, c * y * z + s * x, 1 - c * (x * x + y * y),
+    )  # fmt: skip
+    return np.array(rows).reshape(3, 3)
 
 
 def rotate(vectors: Array, rotation_vectors_rad: Array) -> Array:
@@ -129,6 +138,18 @@ def inverse(matrix: Array) -> Array:
     return inverted
 
 
+def chi2_and_determinant(vector: Array, covariance: Array) -> tuple[float, float]:
+    """vᵀ C⁻¹ v and det C for three axes, by elimination, in a tenth of NumPy's time."""
+    x, y, z = vector.tolist()
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance.tolist()
+    y, z = y - x * xy / xx, z - x * xz / xx
+    yy, yz, zz = yy - xy * xy / xx, yz - xy * xz / xx, zz - xz * xz / xx
+    z, zz = z - y * yz / yy, zz - yz * yz / yy
+    if not min(xx, yy, zz) > 0:
+        raise np.linalg.LinAlgError("not a covariance")
+    return x * x / xx + y * y / yy + z * z / zz, xx * yy * zz
+
+
 def to_plane(rays: Array) -> Array:
     """Where optical-frame rays cross the plane z = 1."""
     return rays[..., :2] / rays[..., 2:]
@@ -165,8 +186,9 @@ def principal_axes(covariances: Array) -> tuple[Array, Array]:
 
 def median(values: Array) -> float:
     """np.median of a small array, without its overhead."""
-    ordered = np.sort(values, axis=None)
-    return float(ordered[(ordered.size - 1) // 2] + ordered[ordered.size // 2]) / 2
+    ordered = values.flatten()
+    ordered.sort()
+    return (ordered.item((ordered.size - 1) // 2) + ordered.item(ordered.size // 2)) / 2
 
 
 def from_ra_dec(ra_rad: Array, dec_rad: Array) -> Array:

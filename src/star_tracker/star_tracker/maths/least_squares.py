@@ -1,7 +1,8 @@
 """Weighted least squares on star positions, robust to outliers and to errors the model lacks."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,10 @@ OUTLIER_CHI2 = 14.0  # on two axes: one good star in a thousand is further off
 # best that any star is placed to the worst that a lens model leaves.
 _FLOORS_PX = np.array([0, *np.geomspace(0.01, 4, 14)])
 FLOOR_CHOICES = len(_FLOORS_PX) - 1
-_STARTING_FLOOR_PX = 0.25  # above most stars' own errors, so that the weights start near equal
+# Above most stars' own errors, so that the weights start near equal and no outlier takes over.
+_STARTING_LEVEL = int(np.searchsorted(_FLOORS_PX, 0.25))
 _NO_FLOOR_BONUS = 4.0  # in χ²: what one more free number gains by chance, at 2σ
 _SUSPECT_SIGMAS = 2.0  # of the total χ², above which a floor is searched for
-_MAX_LEVERAGE = 0.99  # a star that alone fixes a term would otherwise be judged by 0 / 0
 _MAX_ROUNDS = 8
 # An outlier is taken to lie anywhere within this of its partner, as far as gates reach, and to be
 # e times rarer than a good star.
@@ -57,12 +58,14 @@ class Estimate(NamedTuple):
 
 def solve(equations: Equations, weights: Array) -> Solution:
     """Minimise Σ weights × (errors − design @ x)², plus the prior's terms. `weights` is (n, 2)."""
+    return _run(kernels.least_squares, equations, weights)
+
+
+def _run(kernel: Callable[..., Any], equations: Equations, *arguments: Any) -> Solution:
     errors, design, _, prior_errors, precisions = equations
     terms = len(precisions)
     step, covariance, residuals = np.empty(terms), np.empty((terms, terms)), np.empty(errors.shape)
-    sums = kernels.least_squares(
-        errors, design, weights, prior_errors, precisions, step, covariance, residuals
-    )
+    sums = kernel(errors, design, prior_errors, precisions, step, covariance, residuals, *arguments)
     if sums is None:
         raise np.linalg.LinAlgError("the stars do not fix every term")
     return Solution(step, covariance, residuals, *sums)
@@ -93,7 +96,8 @@ def cost(equations: Equations, estimate: Estimate, pixel: float = 1.0) -> float:
     log_variances = np.log(variances).sum(axis=1)
     costs = (solution.residuals**2 / variances).sum(axis=1) + log_variances
     if estimate.inliers is not None:
-        costs = np.where(estimate.inliers, costs, _outlier_costs(log_variances, pixel))
+        as_outliers = np.maximum(_outlier_cost(pixel), log_variances + OUTLIER_CHI2)
+        costs = np.where(estimate.inliers, costs, as_outliers)
     return float(
         costs.sum()
         + precisions @ (solution.step - equations.prior_errors) ** 2
@@ -102,9 +106,9 @@ def cost(equations: Equations, estimate: Estimate, pixel: float = 1.0) -> float:
     )
 
 
-def _outlier_costs(log_variances: Array, pixel: float) -> Array:
-    anywhere = 2 * math.log((_OUTLIER_REACH_PX * pixel) ** 2) + _OUTLIER_RARITY
-    return np.maximum(anywhere, log_variances + OUTLIER_CHI2)
+def _outlier_cost(pixel: float) -> float:
+    """The least; a star that is vaguer than that reach costs as if it lay at OUTLIER_CHI2."""
+    return 2 * math.log((_OUTLIER_REACH_PX * pixel) ** 2) + _OUTLIER_RARITY
 
 
 def _search_floors(equations: Equations, pixel: float) -> Estimate:
@@ -122,29 +126,21 @@ def _search_floors(equations: Equations, pixel: float) -> Estimate:
     4. The inliers are the stars with Σ e² / s under OUTLIER_CHI2, if enough are left to fit.
        Repeat until neither they nor the floor change.
     """
-    floors = (_FLOORS_PX * pixel) ** 2
-    variances = equations.variances + floors[:, None, None]  # (floors, n, 2)
-    outlier_costs = _outlier_costs(np.log(variances[..., 0] * variances[..., 1]), pixel)
-    count, _, terms = equations.design.shape
-    rows = equations.design.reshape(2 * count, terms)
-
-    level = int(np.searchsorted(_FLOORS_PX, _STARTING_FLOOR_PX))
-    inliers = np.ones(count, dtype=bool)
+    floors, (count, _, terms) = (_FLOORS_PX * pixel) ** 2, equations.design.shape
+    chi2, costs = np.empty((len(floors), count)), np.empty(len(floors))
+    level, inliers = _STARTING_LEVEL, np.ones(count, dtype=bool)
     for rounds_left in reversed(range(_MAX_ROUNDS)):
-        weights = inliers[:, None] / variances[level]
-        solution = solve(equations, weights)
-        modelled = ((rows @ solution.covariance) * rows).sum(axis=1).reshape(count, 2)
-        kept = 1 - np.minimum(modelled * weights, _MAX_LEVERAGE)
-        spreads = variances + modelled / kept
-        ratios = (solution.residuals / kept) ** 2 / spreads
-        chi2 = ratios[..., 0] + ratios[..., 1]
-        costs = np.minimum(chi2 + np.log(spreads[..., 0] * spreads[..., 1]), outlier_costs).sum(1)
+        weights = inliers[:, None] / (equations.variances + floors[level])
+        solution = _run(
+            kernels.cross_validate, equations, weights, equations.variances, floors,
+            _outlier_cost(pixel), OUTLIER_CHI2, chi2, costs,
+        )  # fmt: skip
         costs[0] -= _NO_FLOOR_BONUS
         best = int(costs.argmin())
         passing = chi2[best] < OUTLIER_CHI2
         if 2 * np.count_nonzero(passing) <= min(terms, count):
             passing = inliers
-        if not rounds_left or (best == level and (passing == inliers).all()):
+        if not rounds_left or (best == level and passing.tobytes() == inliers.tobytes()):
             break
         level, inliers = best, passing
     return Estimate(solution, inliers, float(floors[level]))

@@ -8,11 +8,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from star_tracker.maths import least_squares
-from star_tracker.maths.geometry import Array, inverse, rotation_matrix, rotation_vector
+from star_tracker.maths.geometry import (
+    Array,
+    chi2_and_determinant,
+    inverse,
+    rotation_matrix,
+    rotation_vector,
+)
 from star_tracker.maths.least_squares import Equations, Estimate
 from star_tracker.maths.pairing import pair_up
 from star_tracker.maths.projection import Projection, Shutter, project_stars
@@ -25,6 +30,7 @@ GROWTH_FLOOR_PX = 0.35  # real lenses leave this much, and it must not stop a ma
 MIN_PAIRS = 2  # fewer leave the roll open
 _MAX_ROUNDS = 8  # enough to spread from three stars to the corners
 _LINEAR_STEP_PX = 3.0  # its second-order error, step² / focal length, is under 0.01 px
+_NEARLY_ALL = 0.9  # of the points: the rest are blends or no stars, and a further round gains none
 _WEAK_PRIOR = np.ones(3)  # a radian: too weak to bias, enough to keep the matrix regular
 
 
@@ -101,11 +107,11 @@ def match_rotation(
         except np.linalg.LinAlgError:  # covariances that are not covariances
             return None
         step, covariance = fit.estimate.solution[:2]
-        orientation = Orientation(matrix @ rotation_matrix(step), covariance)
+        orientation = Orientation(matrix.dot(rotation_matrix(step)), covariance)
         floor_variance = floor_px**2 + fit.estimate.floor_variance
         is_linear = step.dot(step) < linear_step2
-        if is_linear and len(pairs[0]) == len(positions) and fit.estimate.inliers is None:
-            break  # nothing is left to gain
+        if is_linear and len(pairs[0]) >= _NEARLY_ALL * len(positions):
+            break
     assert fit
     estimate = fit.estimate
     paired, projected = map(estimate.of_inliers, fit.pairs)
@@ -158,12 +164,11 @@ def log_prior(
     blurred by the fit's own error, as a fit cannot be nearer a prediction than it is sure.
     """
     matrix, error = fitted
-    miss = rotation_vector(centre.T @ matrix)
-    size = max(math.sqrt(miss.dot(miss) + error.trace()), pixel_rad)
+    miss = rotation_vector(centre.T.dot(matrix))
+    size = max(math.sqrt(miss.dot(miss) + sum(error.diagonal().tolist())), pixel_rad)
     density = 1 / (4 * math.pi * size**3 * (math.log(math.pi / pixel_rad) + 1))
     for predicted, covariance in predictions:
-        own = miss if predicted is centre else rotation_vector(predicted.T @ matrix)
-        precision = inverse(covariance + error)
-        scale = math.sqrt(abs(cv2.determinant(precision)) / (2 * math.pi) ** 3)
-        density += scale * math.exp(-0.5 * own.dot(precision.dot(own)))
+        own = miss if predicted is centre else rotation_vector(predicted.T.dot(matrix))
+        chi2, determinant = chi2_and_determinant(own, covariance + error)
+        density += math.exp(-chi2 / 2) / math.sqrt((2 * math.pi) ** 3 * determinant)
     return math.log(density / (len(predictions) + 1))

@@ -77,14 +77,32 @@ def log_odds_of_pairs(
 def least_squares(
     errors: Array,
     design: Array,
-    weights: Array,
     prior_errors: Array,
     prior_precisions: Array,
     step: Array,
     covariance: Array,
     residuals: Array,
+    weights: Array,
     /,
 ) -> tuple[float, float, float] | None: ...
+def cross_validate(
+    errors: Array,
+    design: Array,
+    prior_errors: Array,
+    prior_precisions: Array,
+    step: Array,
+    covariance: Array,
+    residuals: Array,
+    weights: Array,
+    variances: Array,
+    floors: Array,
+    outlier_cost: float,
+    outlier_chi2: float,
+    chi2: Array,
+    costs: Array,
+    /,
+) -> tuple[float, float, float] | None: ...
+def weighted_median(values: Array, weights: Array, /) -> float: ...
 
 # lens.c
 def project(lens: Array, rays: Array, pixels: Array, flows: Array, /) -> None: ...

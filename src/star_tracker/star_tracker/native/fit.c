@@ -14,6 +14,7 @@ enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND, PARAMETERS };
 #define BATCH 128 /* samples whose slopes are held at once */
 #define VECTOR 8
 #define LARGEST_VALUE 1e18 /* whose square a float still holds */
+#define LIT_SHARE 0.05f /* of a star's peak, from which a pixel tests the model */
 #define MIN_WIDTH 0.3
 #define ROOT_2PI 2.5066283f
 
@@ -154,18 +155,20 @@ INLINE float weigh(float saturated, float error, float signal, float variance) {
     return saturated * error < 0 ? 0 : weight;
 }
 
-/* Invert a symmetric positive matrix in place (Gauss–Jordan). Returns 0 if it is singular. */
-INLINE int invert(double matrix[PARAMETERS][PARAMETERS]) {
+/* Invert, in place, the rows and columns of a symmetric positive matrix that belong to the star's
+ * free parameters (Gauss–Jordan). Returns 0 if they are singular. */
+INLINE int invert(double matrix[PARAMETERS][PARAMETERS], const double *spread) {
     for (int k = 0; k < PARAMETERS; k++) {
+        if (!(spread[k] > 0)) continue;
         if (!(matrix[k][k] > 0)) return 0;
-        double pivot = 1 / matrix[k][k];
-        matrix[k][k] = 1;
-        for (int j = 0; j < PARAMETERS; j++) matrix[k][j] *= pivot;
+        double pivot = 1 / matrix[k][k], row[PARAMETERS];
+        for (int j = 0; j < PARAMETERS; j++) row[j] = (j == k ? 1 : matrix[k][j]) * pivot;
         for (int i = 0; i < PARAMETERS; i++) {
-            if (i == k) continue;
-            double factor = matrix[i][k];
-            matrix[i][k] = 0;
-            for (int j = 0; j < PARAMETERS; j++) matrix[i][j] -= factor * matrix[k][j];
+            if (!(spread[i] > 0)) continue;
+            double factor = i == k ? -1 : matrix[i][k];
+#pragma omp simd
+            for (int j = 0; j < PARAMETERS; j++)
+                matrix[i][j] = (i == k || j == k ? 0 : matrix[i][j]) - factor * row[j];
         }
     }
     return 1;
@@ -178,7 +181,7 @@ INLINE double improve(Star *star, const double *prior, const Samples *samples, f
     double gradient[PARAMETERS], step[PARAMETERS], size = 0;
     memset(matrix, 0, sizeof star->covariance);
     for (int i = 0; i < PARAMETERS; i++) {
-        matrix[i][i] = star->spread[i] > 0 ? 1 / (star->spread[i] * star->spread[i]) : 1e30;
+        matrix[i][i] = star->spread[i] > 0 ? 1 / (star->spread[i] * star->spread[i]) : 0;
         gradient[i] = star->spread[i] > 0 ? matrix[i][i] * (prior[i] - value[i]) : 0;
     }
     Shape shape = shape_of(value);
@@ -199,7 +202,7 @@ INLINE double improve(Star *star, const double *prior, const Samples *samples, f
                 if (star->spread[j] > 0) matrix[j][i] = matrix[i][j] += dot(weighted, slopes[j], count);
         }
     }
-    if (!invert(matrix)) return -1;
+    if (!invert(matrix, star->spread)) return -1;
     for (int i = 0; i < PARAMETERS; i++) {
         step[i] = 0;
         for (int j = 0; j < PARAMETERS; j++) step[i] += matrix[i][j] * gradient[j];
@@ -218,40 +221,45 @@ INLINE double improve(Star *star, const double *prior, const Samples *samples, f
 /* How well the model fits, and what the residuals say of the camera's shot noise. */
 INLINE void assess(Star *star, const Samples *samples, float gain) {
     Shape shape = shape_of(star->value);
-    double floor = star->noise * star->noise, energy = 0, overlap = 0, chi2 = 0, core = 0;
-    double excess = 0, excess_weight = 0, plus = 0, cross = 0, stretch_weight = 0;
-    float faintest = 0.05f / (ROOT_2PI * shape.width * (ROOT_2PI * shape.width + shape.length));
-    star->saturated = 0;
-    float slopes[PARAMETERS][BATCH];
-    for (int n = 0; n < samples->count; n++) {
-        if (n % BATCH == 0) model(shape, samples, n, slopes);
-        double light = slopes[FLUX][n % BATCH], signal = shape.flux * light;
-        double error = samples->value[n] - shape.sky - signal;
-        energy += light * light;
-        overlap += light * (samples->value[n] - shape.sky);
-        star->saturated += samples->saturated[n];
-        if (light < faintest || samples->saturated[n]) continue;
-        double variance = floor + gain * signal;
-        double moved[PARAMETERS] = {0}, modelled = 0;
+    float floor = star->noise * star->noise, by_width2 = 1 / (shape.width * shape.width);
+    float faintest = LIT_SHARE / (ROOT_2PI * shape.width * (ROOT_2PI * shape.width + shape.length));
+    float energy = 0, overlap = 0, saturated = 0, chi2 = 0, core = 0, excess = 0, excess_weight = 0;
+    float plus = 0, cross = 0, stretch_weight = 0;
+    for (int first = 0; first < samples->padded; first += BATCH) {
+        float slopes[PARAMETERS][BATCH], modelled[BATCH]; /* the variance of the model at each pixel */
+        int size = model(shape, samples, first, slopes), real = samples->count - first;
+        for (int n = 0; n < size; n++) modelled[n] = 0;
         for (int i = 0; i < PARAMETERS; i++)
-            for (int j = 0; j < PARAMETERS; j++)
-                moved[j] += slopes[i][n % BATCH] * star->covariance[i][j];
-        for (int i = 0; i < PARAMETERS; i++) modelled += moved[i] * slopes[i][n % BATCH];
-        double kept = MAX(1 - modelled / variance, 0); /* the share of noise left by the fit */
-        double dx = samples->x[n] - shape.x, dy = samples->y[n] - shape.y, r2 = dx * dx + dy * dy;
-        double by_stretch = signal / (2 * shape.width * shape.width * shape.width * shape.width);
-        plus += by_stretch * (dx * dx - dy * dy) * error / variance;
-        cross += by_stretch * 2 * dx * dy * error / variance;
-        stretch_weight += by_stretch * by_stretch * r2 * r2 / (2 * variance);
-        chi2 += error * error / variance, core += kept;
-        excess += signal * (error * error - kept * floor) / (variance * variance);
-        excess_weight += kept * signal * signal / (variance * variance);
+            for (int j = 0; j <= i && star->spread[i] > 0; j++) {
+                float entry = (i == j ? 1 : 2) * star->covariance[i][j];
+                for (int n = 0; n < size; n++) modelled[n] += entry * slopes[i][n] * slopes[j][n];
+            }
+#pragma omp simd reduction(+ : energy, overlap, saturated, chi2, core, excess, excess_weight, plus, cross, stretch_weight)
+        for (int n = 0; n < size; n++) {
+            float is_real = n < real, light = is_real * slopes[FLUX][n], signal = shape.flux * light;
+            float above = is_real * (samples->value[first + n] - shape.sky), error = above - signal;
+            float is_clipped = samples->saturated[first + n], precision = 1 / (floor + gain * signal);
+            energy += light * light, overlap += light * above, saturated += is_real * is_clipped;
+
+            float counts = light >= faintest ? 1 - is_clipped : 0;
+            float kept = MAX(1 - modelled[n] * precision, 0); /* the share of noise left by the fit */
+            float ratio = counts * signal * precision, error2 = error * error * precision;
+            chi2 += counts * error2, core += counts * kept;
+            excess += ratio * (error2 - kept * floor * precision), excess_weight += kept * ratio * ratio;
+
+            float dx = samples->x[first + n] - shape.x, dy = samples->y[first + n] - shape.y;
+            float by_stretch = by_width2 * by_width2 / 2, radial = by_stretch * (dx * dx + dy * dy);
+            plus += ratio * error * by_stretch * (dx * dx - dy * dy);
+            cross += ratio * error * by_stretch * 2 * dx * dy;
+            stretch_weight += ratio * signal * radial * radial / 2;
+        }
     }
-    star->snr = energy > 0 ? overlap / (star->noise * sqrt(energy)) : 0;
-    star->misfit = chi2 / MAX(core, 1), star->core_pixels = core;
-    star->elongation_weight = stretch_weight = MAX(stretch_weight, 1e-300);
+    star->saturated = saturated, star->misfit = chi2 / MAX(core, 1), star->core_pixels = core;
+    star->elongation_weight = stretch_weight = MAX(stretch_weight, 1e-30f);
     star->elongation[0] = plus / stretch_weight, star->elongation[1] = cross / stretch_weight;
-    star->gain = excess / MAX(excess_weight, 1e-300), star->gain_weight = excess_weight;
+    star->gain = excess / (double)MAX(excess_weight, 1e-30f), star->gain_weight = excess_weight;
+    int is_sound = energy > 0 && isfinite(overlap + chi2 + star->gain + excess_weight + plus + cross);
+    star->snr = is_sound ? overlap / (star->noise * sqrt(energy)) : 0;
 }
 
 /* A star that an earlier fit lost may hold anything. */
@@ -299,9 +307,7 @@ KERNEL(fit_stars) {
     NUMBER(float, gain, 0, 1e30);
     OUTPUT(Star, stars, N);
     Image image = {residual, raw.pixels, raw.depth, raw.width, raw.height, ceiling};
-    Samples *samples = malloc(sizeof(Samples));
-    if (!samples) return PyErr_NoMemory();
-    WITHOUT_GIL(fit_stars(&image, gain, stars, SIZE(N), samples));
-    free(samples);
+    static _Thread_local Samples samples; /* fresh memory would cost as much as several stars */
+    WITHOUT_GIL(fit_stars(&image, gain, stars, SIZE(N), &samples));
     Py_RETURN_NONE;
 }
