@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -22,21 +23,33 @@ settings.load_profile("quick")
 ROOT = Path(__file__).resolve().parents[1]
 # `colcon test` starts in one package's folder, whose source would hide the package as built.
 IN_A_PACKAGE = Path("package.xml").exists()
+# Some tests borrow from a package above their own. Declaring that would make a cycle, so colcon
+# does not offer it, and it is taken from the source.
+BORROWED = []
+
+
+def _add_to_path(folder):
+    sys.path.append(str(folder))
+    os.environ["PYTHONPATH"] = f"{os.getenv('PYTHONPATH', '')}:{folder}".lstrip(":")
+
+
 if IN_A_PACKAGE:
     sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != Path.cwd()]
-    # Some tests borrow from a package above their own. Declaring that would make a cycle, so
-    # colcon does not offer it, and it is taken from the source.
     for source in [*ROOT.glob("src/*/*/__init__.py"), *ROOT.glob("benchmarks/*/__init__.py")]:
         if not importlib.util.find_spec(source.parent.name):
-            sys.path.append(str(source.parents[1]))
-            os.environ["PYTHONPATH"] = os.environ.get("PYTHONPATH", "") + os.pathsep + sys.path[-1]
+            BORROWED.append(source.parents[1])
+            _add_to_path(source.parents[1])
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _leave_the_package():
-    """Or the processes that tests start would import its source too."""
+def _under_colcon(tmp_path_factory):
+    for folder in BORROWED:  # their entry points add commands such as `star-tracker run`
+        metadata = tmp_path_factory.mktemp("metadata")
+        command = [sys.executable, "setup.py", "--quiet", "egg_info", "--egg-base", metadata]
+        subprocess.run(command, cwd=folder, check=True)
+        _add_to_path(metadata)
     with pytest.MonkeyPatch.context() as patch:
-        if IN_A_PACKAGE:
+        if IN_A_PACKAGE:  # or the processes that tests start would import its source
             patch.chdir(ROOT)
         yield
 

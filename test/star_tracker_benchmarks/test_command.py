@@ -10,8 +10,8 @@ def test_an_experiment_prints_its_table(capsys):
     assert main(["benchmark", "calibration", "--quick"]) == 0
     lines = capsys.readouterr().out.splitlines()
     assert lines[0] == "### Calibration"
-    (row,) = [line.split(" | ") for line in lines if "projection error" in line]
-    assert 0 < float(row[2]) < 0.2
+    (row,) = [line.split(" | ") for line in lines if "up to a rotation" in line]
+    assert 0 < float(row[2]) < 0.05
 
 
 def test_an_unknown_experiment_is_named(capsys):
