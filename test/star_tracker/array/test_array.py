@@ -1,4 +1,4 @@
-"""Stacking, alignment, fixed patterns and calibration."""
+"""Stacking, alignment and fixed patterns."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,17 +10,17 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from helpers import attitude_of, draw_spots, render, run_json, sigmas_off, simulator
-from star_tracker import InputError, Settings, Tracker, load_camera, save_camera
-from star_tracker.array.combining import Resampling
+from star_tracker import InputError, Settings, Tracker, save_camera
+from star_tracker.array.combining import Layer, Resampling, combine
+from star_tracker.array.grouping import Grouper
 from star_tracker.array.saturation import restore_peaks
-from star_tracker.calibration.alignment import load_alignments
+from star_tracker.array.stacker import Placement, Stacker
+from star_tracker.calibration.alignment import Alignment, load_alignments
 from star_tracker.calibration.camera_array import CameraArray
-from star_tracker.cli import main
 from star_tracker.imaging.background import flatten
 from star_tracker.simulation.array import unlike_cameras
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.scenes import SCENES, pinhole
-from star_tracker_benchmarks.cameras import DISTORTED, calibrate_simulated
 
 
 def array(rate_deg_s=(0, 0, 0), **changes):
@@ -39,6 +39,12 @@ def strays(report, truth):
     )
 
 
+def noise_of(frame):
+    """Of a pixel, from the neighbours' differences away from the edges."""
+    steps = np.diff(frame.pixels[100:-100, 100:-100].astype(float))
+    return steps[np.abs(steps) < 4 * np.percentile(np.abs(steps), 68)].std()
+
+
 @pytest.mark.parametrize("method", ["sigma_clip", "mean", "median", "min_max"])
 def test_four_cameras_see_more_stars_and_no_false_ones(method):
     cameras, stacker = array(), CameraArray(4, Settings(stack_method=method))
@@ -51,12 +57,113 @@ def test_four_cameras_see_more_stars_and_no_false_ones(method):
     assert len(report.attitude.star_ids) > 1.4 * len(attitude_of(frames[0]).star_ids)
     assert strays(report, truth) <= 1
     assert sigmas_off(report.attitude, truth) < 4
+    alone = Tracker().solve(frames[0]).centroids
+    assert np.median(report.centroids.fluxes[:15] / alone.fluxes[:15]) == pytest.approx(1, abs=0.1)
+    # Theory gives 1/2 for the mean of four Gaussian values, and 0.546 for their median.
+    ratio = 0.546 if method in ("median", "min_max") else 0.5
+    assert noise_of(stack.frame) / noise_of(frames[0]) == pytest.approx(ratio, rel=0.1)
 
 
-def test_clipping_removes_each_cameras_hot_pixels():
+@pytest.mark.parametrize(
+    ("method", "usual", "with_outlier"),
+    [
+        ("mean", 0.75, 25.25),
+        ("median", 0.5, 0.5),
+        ("min_max", 0.5, 0.5),
+        ("sigma_clip", 0.75, 1 / 3),
+    ],
+)
+def test_each_method_combines_as_its_name_says(method, usual, with_outlier):
+    cameras = np.array([[[0, 0]], [[0, 0]], [[1, 1]], [[2, 100]]], np.float32)
+    layers = [Layer(pixels, np.ones_like(pixels), noise=1.0) for pixels in cameras]
+    np.testing.assert_allclose(combine(layers, method), [[usual, with_outlier]], rtol=1e-5)
+
+
+def test_a_noisier_camera_counts_for_less():
+    ones = np.ones((1, 1), np.float32)
+    layers = [Layer(0 * ones, ones, noise=1.0), Layer(10 * ones, ones, noise=2.0)]
+    assert combine(layers, "mean")[0, 0] == pytest.approx(2)  # weights of 4 to 1
+
+
+@pytest.mark.parametrize("method", ["sigma_clip", "mean"])
+def test_each_cameras_hot_pixels_are_erased_before_resampling_blurs_them(method):
     cameras = array(hot_pixels=100)
-    stack = CameraArray(4, Settings()).stack(frames_at(cameras, 0))
-    assert strays(Tracker().solve(stack.frame), cameras[0].render(0)[1]) <= 2
+    stack = CameraArray(4, Settings(stack_method=method)).stack(frames_at(cameras, 0))
+    assert strays(Tracker().solve(stack.frame), cameras[0].render(0)[1]) <= 1
+
+
+@pytest.mark.parametrize(
+    ("method", "left"), [("sigma_clip", 0), ("median", 0), ("min_max", 0), ("mean", 1)]
+)
+def test_all_but_the_mean_remove_star_like_spots_that_one_camera_alone_sees(method, left):
+    frames = frames_at(array(), 0)
+    frames[0] = replace(frames[0], pixels=frames[0].pixels + PATTERN)
+    stack = CameraArray(4, Settings(stack_method=method)).stack(frames)
+    found_px = Tracker().solve(stack.frame).centroids.positions_px
+    # Nearer the edges, fewer than three cameras may see, and then none can be outvoted.
+    inner = BLEMISHES[((BLEMISHES > 70) & (BLEMISHES < (570, 410))).all(axis=1)]
+    assert len(inner) >= 4
+    assert np.count_nonzero(cKDTree(inner).query(found_px)[0] < 1) == left * len(inner)
+
+
+def test_the_stack_states_its_alignments_error_which_falls_as_frames_come():
+    cameras, stacker, variances = array(), CameraArray(4, Settings()), []
+    for _ in range(4):
+        frames = frames_at(cameras, 0)
+        variances.append(stacker.stack(frames).frame.pointing_covariance_rad2.trace())
+    # The stack moves by 3/4 of the reference's error and 1/4 of each of three others': 12/16.
+    one = attitude_of(frames[0]).covariance_rad2.trace()
+    np.testing.assert_allclose(variances, 0.75 * one / np.arange(1, 5), rtol=0.3)
+
+
+def test_a_mirrored_array_is_stacked_while_it_turns():
+    cameras = array((0.3, -0.2, 0.3), exposure_s=0.1, zero_magnitude_e_s=1e7)[:2]
+    stacker = CameraArray(2, Settings())
+    for second in range(3):
+        frames = frames_at(cameras, second, (0, 0.4))
+        for n, frame in frames.items():
+            lens, (k1, k2, p1, p2, k3) = frame.camera, frame.camera.distortion
+            lens = replace(lens, cx=lens.width - 1 - lens.cx, distortion=(k1, k2, p1, -p2, k3))
+            frames[n] = replace(frame, pixels=frame.pixels[:, ::-1], camera=lens)
+        stack = stacker.stack(frames)
+    assert not stack.left_out
+    mount = (
+        cameras[0].render(0)[1].icrs_from_camera.inv() * cameras[1].render(0)[1].icrs_from_camera
+    )
+    flip = np.diag([-1, 1, 1])
+    found = stacker.alignments[1].reference_from_camera
+    np.testing.assert_allclose(flip @ found @ flip, mount.as_matrix(), atol=3e-4)
+
+
+def test_an_alignment_is_averaged_until_the_camera_is_moved():
+    def at(angle_rad, sigma_rad, gain):
+        matrix = Rotation.from_rotvec((angle_rad, 0, 0)).as_matrix()
+        return Alignment(matrix, sigma_rad**2 * np.eye(3), gain)
+
+    both = at(0, 1e-4, 1.0).refined(at(5e-4, 2e-4, 2.0))  # weights of 4 to 1
+    np.testing.assert_allclose(both.reference_from_camera, at(1e-4, 1, 1).reference_from_camera)
+    np.testing.assert_allclose(both.covariance_rad2, 0.8e-8 * np.eye(3))
+    assert (both.gain, both.count) == (1.5, 2)
+    moved = at(0.01, 2e-4, 2.0)
+    assert both.refined(moved) is moved
+
+
+def test_frames_are_grouped_within_half_a_period_of_the_reference():
+    grouper = Grouper(3)
+    for camera, stamps in enumerate([(100, 200, 300), (140, 340), (70, 170, 270)]):
+        for stamp in stamps:
+            grouper.add(camera, stamp, stamp)
+    groups = [grouper.pop() for _ in range(3)]
+    assert groups == [{0: 100, 1: 140, 2: 70}, {0: 200, 2: 170}, {0: 300, 1: 340, 2: 270}]
+
+
+def test_the_stacker_refuses_a_frame_of_another_size_than_its_placement():
+    frame = render()[0]
+    small = cropped(frame)
+    for lens, reference, named in ((small, frame, 1), (frame, small, 0)):
+        placement = Placement(lens.camera, reference.camera, np.eye(3), np.eye(3), 1.0)
+        with pytest.raises(InputError, match=f"camera {named} was aligned at another size"):
+            Stacker("mean").stack({1: frame}, {1: placement}, frame.camera)
 
 
 def test_free_running_cameras_make_no_ghosts_while_turning():
@@ -134,8 +241,14 @@ def test_an_alignment_of_format_version_1_opens():
     assert (saved.gain, saved.count, saved.covariance_rad2[2, 2]) == (1.25, 12, 4e-10)
 
 
-def test_a_malformed_alignment_is_named(tmp_path):
-    (tmp_path / "a.yaml").write_text("format_version: 1\ncameras: {1: {gain: 2}}")
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [("frames", "count"), ("frames: 12", "frames: -1"), ("frames: 12", "frames: .inf"),
+     ("gain: 1.25", "gain: 0")],
+)  # fmt: skip
+def test_a_malformed_alignment_is_named(good, bad, tmp_path):
+    text = Path(__file__).with_name("alignment-1.yaml").read_text()
+    (tmp_path / "a.yaml").write_text(text.replace(good, bad))
     with pytest.raises(InputError, match=r"a\.yaml: malformed"):
         load_alignments(tmp_path / "a.yaml")
 
@@ -173,22 +286,6 @@ def test_a_dark_frame_takes_the_pattern_out(tmp_path, capsys):
         )
     ]
     assert counts[0] == counts[1] < counts[2] - 9
-
-
-@pytest.mark.parametrize("lens", [DISTORTED, pinhole(1024, 768, 800.0, -0.33, 0.12, 0, 0, -0.015)])
-def test_calibration_reproduces_a_distorted_lens(lens):
-    assert calibrate_simulated(lens, np.random.default_rng(0))[1] < 0.1
-
-
-def test_calibrate_fits_no_term_that_a_perfect_lens_lacks(tmp_path, capsys):
-    for seed in range(3):
-        cv2.imwrite(str(tmp_path / f"{seed}.png"), render("tumble", seed)[0].pixels)
-    assert main(["calibrate", str(tmp_path), "--output", str(tmp_path / "out" / "lens.yaml")]) == 0
-    camera = load_camera(tmp_path / "out" / "lens.yaml")
-    assert (camera.fx, camera.cx) == pytest.approx((2888.9, 511.5), abs=0.1)
-    assert not any(camera.distortion)
-    assert (tmp_path / "out" / "lens.residuals.png").exists()
-    assert "px before" in capsys.readouterr().out
 
 
 def test_saturated_stars_get_their_peaks_back_but_streaks_do_not():

@@ -14,8 +14,9 @@ from helpers import attitude_of, render
 from star_tracker import Rate, Settings
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.fusion.body import Body, BodySettings
-from star_tracker.fusion.measurements import star_measurement
+from star_tracker.fusion.body import Body, BodySettings, euler_covariance
+from star_tracker.fusion.filter import GyroSettings, KalmanFilter
+from star_tracker.fusion.measurements import GyroSample, StarMeasurement, star_measurement
 from star_tracker.maths.geometry import ARCSEC_RAD
 from star_tracker.model.site import Site
 from star_tracker.simulation.motion import Motion, named_motion, pointing
@@ -86,12 +87,100 @@ def test_stellar_rates_alone_find_the_bias():
 def test_stellar_rates_hold_the_attitude_when_the_catalogue_fails():
     times_s, score, _ = fly_filter(WANDER, camera(WANDER, solved=lambda t: t < 5), 60, 0)
     assert max(np.array(score.by_stated)[times_s > 3]) < 20
+    blind = fly_filter(WANDER, camera(WANDER, blind=lambda t: t >= 5), 60, 0)[1]
+    assert sizes_arcsec(score)[times_s > 55].max() < 0.2 * sizes_arcsec(blind)[times_s > 55].max()
 
 
 def test_an_outlier_is_ignored_but_a_wrong_start_is_given_up():
     measure = camera(WANDER, turn=lambda t: 0.1 * (t < 2 or 10 < t < 10.3))
     times_s, score, _ = fly_filter(WANDER, measure, 15, 0)
     assert sizes_arcsec(score)[times_s > 5].max() < 60
+
+
+def at_rest(until_ms=1000, **settings):
+    """A filter with a 100 Hz gyro that reads zero, and an exact attitude at 10 ms."""
+    fusion = KalmanFilter(GyroSettings(**settings))
+    for stamp_ms in range(0, until_ms + 1, 10):
+        fusion.add_gyro(sample(stamp_ms))
+        if stamp_ms == 10:
+            fusion.add_stars(StarMeasurement(10**7, np.eye(3), np.zeros((3, 3))))
+    return fusion
+
+
+def sample(stamp_ms, rate_rad_s=(0.0, 0.0, 0.0), variance=1e-6):
+    return GyroSample(stamp_ms * 10**6, np.array(rate_rad_s), variance * np.eye(3))
+
+
+def test_the_covariance_grows_as_the_gyros_errors_say():
+    covariance = at_rest(4010, gyro_bias_deg_s=0.003, gyro_drift_deg_s=0.003).current.covariance
+    bias2 = drift2 = np.radians(0.003) ** 2
+    # After t = 4 s: the angle's random walk, the first bias, and the integral of the bias's walk.
+    assert covariance[0, 0] == pytest.approx(1e-8 * 4 + bias2 * 4**2 + drift2 * 4**3 / 3, rel=0.01)
+    assert covariance[3, 3] == pytest.approx(bias2 + drift2 * 4, rel=0.01)
+
+
+def test_a_scale_error_and_a_gap_in_the_samples_add_to_the_covariance():
+    def variance(step_ms, rate_rad_s):
+        fusion = at_rest(10, gyro_bias_deg_s=1e-6, gyro_drift_deg_s=0.0, gyro_scale_error=0.01)
+        for stamp_ms in range(10 + step_ms, 811, step_ms):
+            fusion.add_gyro(sample(stamp_ms, (rate_rad_s, 0, 0), variance=0))
+        return fusion.current.covariance[0, 0]
+
+    assert variance(10, 2.0) == pytest.approx(0.8 * 0.02**2, rel=0.02)
+    assert variance(10, 0.0) < ARCSEC_RAD**2 < (100 * ARCSEC_RAD) ** 2 < variance(400, 0.0)
+
+
+def test_a_frame_ahead_of_the_gyro_waits_for_it():
+    fusion, turned = at_rest(), Rotation.from_rotvec((0.01, 0, 0)).as_matrix()
+    fusion.add_stars(StarMeasurement(1015 * 10**6, turned, np.eye(3) * ARCSEC_RAD**2))
+    assert fusion.add_gyro(sample(1010)).icrs_from_body[2, 1] == 0
+    assert fusion.add_gyro(sample(1020)).icrs_from_body[2, 1] == pytest.approx(0.01, rel=0.02)
+
+
+def test_a_turn_from_a_frame_whose_attitude_was_taken_is_not_used():
+    fusion = at_rest()
+    before = fusion.current.covariance
+    fusion.add_stars(StarMeasurement(5 * 10**8, np.eye(3), np.eye(3) * 1e-10, since_ns=10**7))
+    np.testing.assert_allclose(fusion.current.covariance, before)
+
+
+def test_a_jump_of_the_gyros_stamps_loses_the_attitude():
+    fusion = at_rest()
+    assert fusion.add_gyro(sample(1400)).has_attitude
+    assert not fusion.add_gyro(sample(1900)).has_attitude
+    assert "jumped" in fusion.notices.pop()
+
+
+def test_a_frame_is_used_up_to_five_seconds_late_and_no_more_is_kept():
+    fusion = at_rest(10_020)
+    fusion.add_stars(StarMeasurement(4 * 10**9, np.eye(3), np.eye(3) * 1e-10))
+    assert "does not fit" in fusion.notices.pop()
+    before = fusion.current.covariance[0, 0]
+    fusion.add_stars(StarMeasurement(51 * 10**8, np.eye(3), np.eye(3) * 1e-10))
+    assert fusion.current.covariance[0, 0] < before / 100
+
+
+@pytest.mark.parametrize("covariance", [-np.eye(3), np.full((3, 3), np.nan)])
+def test_a_measurement_with_no_covariance_is_ignored(covariance):
+    fusion, turned = at_rest(), Rotation.from_rotvec((1e-3, 0, 0)).as_matrix()
+    fusion.add_stars(StarMeasurement(10**9, turned, covariance))
+    assert fusion.add_gyro(GyroSample(101 * 10**7, np.ones(3), covariance)) is None
+    np.testing.assert_array_equal(fusion.current.icrs_from_body, np.eye(3))
+
+
+def test_an_exact_attitude_that_contradicts_an_exact_state_is_an_outlier():
+    fusion = KalmanFilter(GyroSettings())
+    fusion.add_gyro(sample(0))
+    state = replace(fusion.current, covariance=np.zeros((6, 6)), has_attitude=True)
+    turned = Rotation.from_rotvec((1e-3, 0, 0)).as_matrix()
+    assert fusion._take_attitude(state, StarMeasurement(0, turned, np.zeros((3, 3)))) is state
+
+
+def test_the_covariance_of_roll_pitch_and_yaw_agrees_with_scipys_angles():
+    body = Rotation.from_euler("xyz", (40, 60, -100), degrees=True)
+    steps = (body * Rotation.from_rotvec(np.diag(SIGMAS))).as_euler("xyz") - body.as_euler("xyz")
+    found = euler_covariance(body.as_matrix(), np.diag(SIGMAS**2))
+    np.testing.assert_allclose(found, steps.T @ steps, rtol=1e-3)
 
 
 def test_the_body_turns_about_z_whatever_the_mount():

@@ -108,8 +108,8 @@ class KalmanFilter:
         """Apply a measurement at its own time, or keep it until the gyro gets there."""
         if not self._delayed or not self.current:
             return
-        if not np.isfinite([measured.matrix, measured.covariance_rad2]).all():
-            self.notices.append("a frame's attitude or rate holds a number that is not finite")
+        if not np.isfinite(measured.matrix).all() or not _is_covariance(measured.covariance_rad2):
+            self.notices.append("a frame's attitude or rate is not finite, or has no covariance")
             return
         ahead_s = (measured.stamp_ns - self.current.stamp_ns) / 1e9
         if measured.stamp_ns <= self._delayed.stamp_ns or ahead_s > _HISTORY_S:
@@ -251,7 +251,7 @@ class KalmanFilter:
     ) -> State | None:
         """The Kalman update for an innovation y with covariance S and cross-covariance C.
 
-        1. If yᵀ S⁻¹ y is too large, or S is no covariance, it is an outlier: the result is None.
+        1. If yᵀ S⁻¹ y is too large, or S is singular, it is an outlier: the result is None.
         2. The gain is K = C S⁻¹, and (δθ, δb) = K y.
         3. R ← R exp(δθ), b ← b + δb and P ← P − K Cᵀ.
         """
@@ -279,7 +279,11 @@ def fault_of(sample: GyroSample) -> str | None:
         return "a number that is not finite"
     if np.abs(rate).max() > _MAX_RATE_RAD_S or np.abs(covariance).max() > _MAX_RATE_RAD_S**2:
         return f"a rate or a noise over {_MAX_RATE_RAD_S:g} rad/s"
-    least, _, most = np.linalg.eigvalsh(covariance + covariance.T)
-    if least < -np.finfo(np.float32).eps * most:  # it may have been rounded to float32
-        return "a covariance with a negative variance"
-    return None
+    return None if _is_covariance(covariance) else "a covariance with a negative variance"
+
+
+def _is_covariance(matrix: Array) -> bool:
+    if not np.isfinite(matrix).all():
+        return False
+    least, _, most = np.linalg.eigvalsh(matrix / 2 + matrix.T / 2)
+    return bool(least >= -np.finfo(np.float32).eps * most)  # it may have been rounded to float32
