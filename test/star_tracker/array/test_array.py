@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from helpers import attitude_of, draw_spots, render, run_json, sigmas_off, simulator
-from star_tracker import InputError, Settings, Tracker, save_camera
+from star_tracker import Frame, InputError, Settings, Tracker, save_camera
 from star_tracker.array.combining import Layer, Resampling, combine
 from star_tracker.array.grouping import Grouper
 from star_tracker.array.saturation import restore_peaks
@@ -133,6 +133,28 @@ def test_a_mirrored_array_is_stacked_while_it_turns():
     flip = np.diag([-1, 1, 1])
     found = stacker.alignments[1].reference_from_camera
     np.testing.assert_allclose(flip @ found @ flip, mount.as_matrix(), atol=3e-4)
+
+
+def test_a_camera_that_is_knocked_later_on_is_found_again():
+    cameras, stacker = array()[:2], CameraArray(2, Settings())
+    frames, truth = frames_at(cameras, 0), cameras[0].render(0)[1]
+    for _ in range(41):
+        stacker.stack(frames)
+    cameras[1].motion = Motion.steady(pointing(40.3, 20))
+    frames[1] = cameras[1].render(0)[0]
+    assert strays(Tracker().solve(stacker.stack(frames).frame), truth) > 5
+    for _ in range(10):
+        stack = stacker.stack(frames)
+    assert strays(Tracker().solve(stack.frame), truth) <= 1
+
+
+def test_a_camera_that_is_out_of_step_is_left_out_while_the_rate_changes():
+    motion = Motion(pointing(40, 20), lambda time_s: np.radians([0.1 * max(time_s - 1, 0), 0, 0]))
+    scene = replace(SCENES["array"], exposure_s=0.1, zero_magnitude_e_s=1e7)
+    cameras, stacker = unlike_cameras(scene, motion, 2, seed=1), CameraArray(2, Settings())
+    left_out = [stacker.stack(frames_at(cameras, second, (0, 0.4))).left_out for second in range(4)]
+    assert left_out[1] == {}
+    assert left_out[3] == {1: "out of step while turning"}
 
 
 def test_an_alignment_is_averaged_until_the_camera_is_moved():
@@ -297,6 +319,19 @@ def test_saturated_stars_get_their_peaks_back_but_streaks_do_not():
 
     light += draw_spots((100, 120), [(20 + n, 80) for n in range(60)], [2000] * 60)
     assert not restore_peaks(flatten(np.minimum(rng.normal(light + 20, 2), 255).astype(np.uint8)))
+
+
+def test_a_stack_has_its_stars_peaks_restored_or_else_is_clipped_below_saturation():
+    def brightest(light):
+        pixels = np.minimum(np.random.default_rng(0).normal(light + 20, 2), 255).astype(np.uint8)
+        frame = Frame(pixels, lens := pinhole(120, 100, 600.0))
+        placements = {1: Placement(lens, lens, np.eye(3), np.eye(3), 1.0)}
+        return Stacker("mean").stack({0: frame, 1: frame}, placements, lens).frame.pixels.max()
+
+    star = draw_spots((100, 120), [(50.3, 40.6)], [8000])
+    assert brightest(star) == pytest.approx(star.max(), rel=0.1)
+    streak = draw_spots((100, 120), [(20 + n, 70) for n in range(60)], [2000] * 60)
+    assert brightest(star + streak) < 200
 
 
 def test_resampling_agrees_with_opencv():

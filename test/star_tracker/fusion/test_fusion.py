@@ -176,6 +176,17 @@ def test_an_exact_attitude_that_contradicts_an_exact_state_is_an_outlier():
     assert fusion._take_attitude(state, StarMeasurement(0, turned, np.zeros((3, 3)))) is state
 
 
+def test_a_frames_covariance_is_turned_to_the_bodys_axes_and_arcs_are_not_taken():
+    mount = np.array([[0, 0, 1], [1, 0, 0], [0, 1, 0]])  # the boresight is the body's x
+    covariance = np.diag([1.0, 2.0, 50.0])
+    measured = star_measurement(0, (np.eye(3), covariance), None, mount)
+    np.testing.assert_allclose(measured.covariance_rad2, np.diag([50, 1, 2]))
+    rate = Rate(np.zeros(3), covariance, 10**9, "gyro", 9)  # over the 2 s before the frame
+    measured = star_measurement(2 * 10**9, None, rate, mount)
+    np.testing.assert_allclose(measured.covariance_rad2, np.diag([200, 4, 8]))
+    assert star_measurement(10**9, None, replace(rate, method="arc"), mount) is None
+
+
 def test_the_covariance_of_roll_pitch_and_yaw_agrees_with_scipys_angles():
     body = Rotation.from_euler("xyz", (40, 60, -100), degrees=True)
     steps = (body * Rotation.from_rotvec(np.diag(SIGMAS))).as_euler("xyz") - body.as_euler("xyz")
