@@ -53,10 +53,8 @@ def test_the_reference_page_is_up_to_date(reference):
 
 
 @pytest.mark.parametrize("name", star_tracker.__all__)
-def test_help_describes_every_public_name_and_field(name, reference, request):
+def test_help_describes_every_public_name_and_field(name, reference):
     thing = getattr(star_tracker, name)
-    if thing.__module__.split(".")[1] in ("model", "tracker", "io"):
-        request.applymarker(pytest.mark.xfail(reason="not all of these are described yet"))
     assert thing.__doc__ and not thing.__doc__.startswith(f"{name}(")  # a dataclass's own
     described = set(reference["documented_names"](thing))
     if dataclasses.is_dataclass(thing):
