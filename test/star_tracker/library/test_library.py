@@ -1,5 +1,6 @@
 """Simulating, calibrating, reading a bag and filtering, through the public names alone."""
 
+import contextlib
 import json
 import pydoc
 import subprocess
@@ -136,6 +137,12 @@ def test_calibrate_says_when_nothing_matches():
 def test_calibrate_names_bad_input(frames, message):
     with pytest.raises(InputError, match=message):
         calibrate(frames, fov_deg=20)
+
+
+def test_a_frame_of_extreme_shape_raises_no_error_of_opencvs():
+    thin = np.random.default_rng(0).integers(0, 99, (16, 200_000), np.uint8)
+    with contextlib.suppress(InputError):
+        assert not calibrate([thin], fov_deg=20)
 
 
 @pytest.fixture

@@ -11,9 +11,10 @@ from star_tracker.calibration.timing import ExposureTurn, ExposureTurns
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.identification.identifier import Identifier
 from star_tracker.maths.geometry import MIRROR_SIGNS, median, rotation_matrix
+from star_tracker.model.attempt import attempt
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
-from star_tracker.model.results import Attitude
+from star_tracker.model.results import Attitude, NoResult
 from star_tracker.settings import Settings
 
 # Solving every camera costs several times what stacking does. So the alignment is measured on
@@ -68,7 +69,9 @@ class CameraArray:
                 continue
             # Each frame is turned back to the moment of the lead's exposure.
             usable[camera] = replace(frames[camera], stamp_ns=frames[lead].stamp_ns)
-        stack = self._stacker.stack(usable, placements, self._given[0])
+        stack = attempt(self._stacker.stack, usable, placements, self._given[0])
+        if isinstance(stack, NoResult):
+            stack = Stack(None, dict.fromkeys(usable, stack.reason))
         return Stack(stack.frame, left_out | stack.left_out)
 
     def _note_camera(self, camera: int, given: Camera) -> None:
@@ -139,8 +142,10 @@ class CameraArray:
 
     def _solve(self, camera: int, frame: Frame) -> tuple[Attitude, dict[int, float]] | None:
         """One camera's attitude, and the flux of each star by its id."""
-        centroids = Extractor(self._settings).extract(frame)
-        attitude = self._identifier.identify(centroids)
+        centroids = attempt(Extractor(self._settings).extract, frame)
+        if isinstance(centroids, NoResult):
+            return None
+        attitude = attempt(self._identifier.identify, centroids)
         if not attitude:
             return None
         self._lenses.setdefault(camera, attitude.camera)

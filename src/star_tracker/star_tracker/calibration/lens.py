@@ -10,11 +10,14 @@ import numpy as np
 
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.errors import InputError
+from star_tracker.extraction.extractor import Extractor
 from star_tracker.identification.identifier import Identifier
 from star_tracker.maths.geometry import Array, rotation_matrix
+from star_tracker.model.attempt import attempt
 from star_tracker.model.camera import Camera, pixel_grid
+from star_tracker.model.frame import Frame
 from star_tracker.model.response import Response, fit_response, radii2_of
-from star_tracker.model.results import Attitude, Centroids
+from star_tracker.model.results import Attitude, Centroids, NoResult
 from star_tracker.settings import Settings
 
 # The parameters: focal length, fy − fx, the principal point's offset from the centre, and Brown's.
@@ -72,6 +75,14 @@ class LensFit:
     matches: dict[int, MatchedStars]
     before_px: Array
     after_px: Array
+
+
+def centroids_of(frame: Frame, settings: Settings) -> Centroids:
+    """The stars of one frame, with nothing carried over from another."""
+    centroids = attempt(Extractor(settings).extract, frame)
+    if isinstance(centroids, NoResult):
+        raise InputError(centroids.reason)
+    return centroids
 
 
 def fit_lens(frames: Sequence[Centroids], settings: Settings) -> LensFit | None:
@@ -154,7 +165,7 @@ def _identify(identifier: Identifier, centroids: Centroids) -> tuple[MatchedStar
     radii = np.linalg.norm(centroids.positions_px - camera.centre_px, axis=1) / camera.width
     for reach in _REACHES:
         part = centroids.only(radii < reach)
-        if attitude := identifier.identify(part):
+        if attitude := attempt(identifier.identify, part):
             matrix = attitude.icrs_from_camera * (-1 if attitude.mirrored else 1, 1, 1)
             stars = part.only(attitude.centroid_indices)
             match = MatchedStars(stars, attitude.star_directions_icrs, attitude.star_ids, matrix)

@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from star_tracker.calibration.lens import LensFit, fit_lens, rms_px
+from star_tracker.calibration.lens import LensFit, centroids_of, fit_lens, rms_px
 from star_tracker.cli import options as shared
 from star_tracker.errors import InputError
-from star_tracker.extraction.extractor import Extractor
 from star_tracker.io.calibration import save_camera
 from star_tracker.io.sequence import read_frame
 from star_tracker.model.results import Centroids
@@ -48,7 +47,7 @@ def run(options: argparse.Namespace) -> int:
             frame = replace(read_frame(path, camera), stamp_ns=stamp_ns)
             if frames and frame.camera != next(iter(frames.values())).camera:
                 raise InputError(f"{path}: its size is not that of the first image")
-            frames[path] = Extractor(settings).extract(frame)
+            frames[path] = centroids_of(frame, settings)
         except InputError as error:
             tqdm.write(f"star-tracker: {error}", file=sys.stderr)
     status = 2 if len(frames) < len(set(paths)) else 0

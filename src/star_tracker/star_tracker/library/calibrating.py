@@ -6,9 +6,8 @@ from datetime import datetime
 
 import numpy as np
 
-from star_tracker.calibration.lens import fit_lens, rms_px
+from star_tracker.calibration.lens import centroids_of, fit_lens, rms_px
 from star_tracker.errors import InputError
-from star_tracker.extraction.extractor import Extractor
 from star_tracker.library import checks
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
@@ -58,17 +57,17 @@ def calibrate(
     settings, fov_deg = checks.settings_or_default(settings), checks.field_of_view(fov_deg)
     if not isinstance(frames, Iterable) or getattr(frames, "ndim", None) == 2:
         raise InputError("frames must be a list of images, even if there is only one")
+    stamp_ns = checks.stamp_of(time)
     found: list[Centroids] = []
     for index, given in enumerate(frames):
         try:
             frame = _frame(given, fov_deg)
             if found and (frame.camera.centre_px != found[0].camera.centre_px).any():
                 raise InputError("its size is not that of the first")
+            frame = frame if time is None else replace(frame, stamp_ns=stamp_ns)
+            found.append(centroids_of(frame, settings))
         except InputError as error:
             raise InputError(f"frame {index}: {error}") from None
-        if time is not None:
-            frame = replace(frame, stamp_ns=checks.stamp_of(time))
-        found.append(Extractor(settings).extract(frame))
     if not found:
         raise InputError("there are no frames to calibrate from")
     if not (fit := fit_lens(found, settings)):

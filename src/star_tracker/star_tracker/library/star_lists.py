@@ -11,6 +11,7 @@ from star_tracker.errors import InputError
 from star_tracker.identification.identifier import Identifier
 from star_tracker.library import checks
 from star_tracker.maths.geometry import Array
+from star_tracker.model.attempt import attempt
 from star_tracker.model.camera import Camera
 from star_tracker.model.results import Attitude, Centroids, NoResult, Rate
 from star_tracker.rate.gyro import StellarGyro
@@ -56,7 +57,8 @@ def solve_centroids(
     settings = checks.settings_or_default(settings)
     camera = checks.camera_of(camera, size_px, fov_deg)
     centroids, rows = _centroids("positions_px", positions_px, fluxes, errors_px, camera, settings)
-    attitude = Identifier(settings).identify(replace(centroids, stamp_ns=checks.stamp_of(time)))
+    centroids = replace(centroids, stamp_ns=checks.stamp_of(time))
+    attitude = attempt(Identifier(settings).identify, centroids)
     return attitude and replace(attitude, centroid_indices=rows[attitude.centroid_indices])
 
 
@@ -107,8 +109,8 @@ def rate_from_centroids(
         )
         if len(centroids) < 2:
             return centroids.why_too_few()
-        rate = gyro.estimate(centroids)[0]
-    return rate
+        measured = attempt(gyro.estimate, centroids)
+    return measured if isinstance(measured, NoResult) else measured[0]
 
 
 def _pair(name: str, value: Any) -> tuple[Any, Any]:
