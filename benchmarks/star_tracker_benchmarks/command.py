@@ -12,6 +12,7 @@ from star_tracker_benchmarks import (
     colour,
     coverage,
     fusion,
+    giving_up,
     plots,
     rate,
     rate_papers,
@@ -39,6 +40,7 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "endurance": fusion.endurance,
     "speed": speed.per_frame,
     "hard-frames": speed.hard_frames,
+    "giving-up": giving_up.without_a_calibration,
     "graph": speed.graph,
     "cold-start": speed.cold_start,
 }

@@ -8,6 +8,7 @@ import numpy as np
 
 from star_tracker.errors import InputError
 from star_tracker.extraction.extractor import Extractor
+from star_tracker.identification.budget import Budget
 from star_tracker.identification.identifier import Identifier
 from star_tracker.io.images import parse_time
 from star_tracker.maths.geometry import Array
@@ -20,6 +21,8 @@ from star_tracker.rate.gyro import StellarGyro
 from star_tracker.settings import Settings
 
 _RETRY_LIMIT = 1e-8  # so that further tries add next to no chance of a false match
+# Of the frame's search budget. The rest takes each further try through its brightest spots.
+_FIRST_TRY_SHARE = 0.82
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +87,10 @@ class Tracker:
             return Report(
                 _nothing_in(frame), centroids, centroids, centroids, None, clock.timing_ms()
             )
-        attitude = attempt(self._identifier.identify, centroids)
+        budget = Budget()
+        attitude = attempt(self._identifier.identify, centroids, budget.part(_FIRST_TRY_SHARE))
         if not attitude and not frame.camera.calibrated:  # a known camera must give up quickly
-            centroids, attitude = attempt(self._solve_at_fixed_widths, frame) or (
+            centroids, attitude = attempt(self._solve_at_fixed_widths, frame, budget) or (
                 centroids,
                 attitude,
             )
@@ -94,9 +98,12 @@ class Tracker:
         alone = NoResult(Cause.NO_EARLIER_FRAME, "a rate needs an earlier frame")
         return Report(centroids, attitude, alone, alone, None, clock.timing_ms())
 
-    def _solve_at_fixed_widths(self, frame: Frame) -> tuple[Centroids, Attitude] | None:
-        for centroids in self._extractor.at_fixed_widths(frame):
-            attitude = self._identifier.identify(centroids)
+    def _solve_at_fixed_widths(
+        self, frame: Frame, budget: Budget
+    ) -> tuple[Centroids, Attitude] | None:
+        tries = list(self._extractor.at_fixed_widths(frame))
+        for centroids, share in zip(tries, budget.shares(len(tries)), strict=True):
+            attitude = self._identifier.identify(centroids, share)
             if attitude and attitude.false_match_probability < _RETRY_LIMIT:
                 return centroids, attitude
         return None

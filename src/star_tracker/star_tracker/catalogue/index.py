@@ -2,6 +2,11 @@
 
 Each star forms triangles with pairs of its nearest *brighter* stars. Bright stars are far apart
 and faint ones close together, so the brightest stars of any field, wide or narrow, form some.
+
+The index also answers "which is the brightest star within r of here?" with one read from memory.
+The sky is projected straight onto the six faces of a cube, and each face is cut into cells. A cell
+lists the brightest stars that are in it or within its grid's reach of it. Coarser grids reach
+further, and so list only brighter stars: in a wide circle a faint star is no evidence anyway.
 """
 
 import logging
@@ -18,10 +23,16 @@ from star_tracker.catalogue.stars import Catalogue
 from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array, kd_tree
 
-FORMAT_VERSION = 1
-# Finer grids give a search fewer entries to try in each cell, and more cells to visit.
+FORMAT_VERSION = 2
+# The next five are the layout, which native/search.c shares.
+# Finer bins give a search fewer entries to try in each, and more bins to visit.
 SHAPE_BINS = 256  # along each of a triangle's two ratios of sides
-VOXELS = 64  # along each edge of the cube around the sky, so that one is 1.8° across
+# (cells across a face, reach in radians). The finest holds nearly all of Hipparcos; finer ones
+# would cost memory. The others double the reach, so that no circle is much smaller than its grid's.
+_GRIDS = ((96, 0.002), (64, 0.004), (48, 0.008), (32, 0.016), (24, 0.032), (16, 0.05))
+_SLOTS = 8  # stars in a cell: as many 16-bit numbers as one vector instruction compares
+_FACE_HALF_WIDTH = 0.5**0.5  # no coordinate of a unit vector but its largest is beyond this
+_STEPS_PER_UNIT = 32767.5  # coordinates from −1 to 1 fill 16 bits
 _PATTERN_STARS = 2**16 - 1  # so that a corner fits in 16 bits
 # (stars down to this rank, neighbours each): bright stars get more, for fields with few stars.
 _NEIGHBOURS = ((6000, 18), (20000, 11), (_PATTERN_STARS, 8))
@@ -35,8 +46,8 @@ _ABOVE_LONGEST_SIDE = 2.001  # a chord of the unit sphere is at most 2
 class PatternIndex:
     triangles: Array  # (t, 3) stars opposite the shortest, middle and longest side
     shape_starts: Array  # where each shape bin begins in `triangles`; a bin is sorted by size
-    voxel_stars: Array  # all stars, by the voxel of the unit cube they lie in, brightest first
-    voxel_starts: Array
+    cell_places: Array  # (cells, 2, slots) the coordinates of each cell's stars on its face
+    cell_stars: Array  # (cells, slots) brightest first; an empty slot holds the number of stars
     brighter_neighbour: Array  # for each star, the nearest that is brighter
 
 
@@ -102,10 +113,36 @@ def _build(vectors: Array) -> PatternIndex:
         keys.sort()
     shape_starts = np.searchsorted(keys, np.arange(SHAPE_BINS**2 + 1)).astype(np.int32)
 
-    cells = np.clip((vectors + 1) / 2 * VOXELS, 0, VOXELS - 1).astype(int) @ (VOXELS**2, VOXELS, 1)
-    voxel_stars = np.argsort(cells, kind="stable").astype(np.int32)
-    voxel_starts = np.searchsorted(cells[voxel_stars], np.arange(VOXELS**3 + 1)).astype(np.int32)
-    return PatternIndex(triangles, shape_starts, voxel_stars, voxel_starts, brighter_neighbour)
+    faces = [_face_cells(vectors, face, *grid) for grid in _GRIDS for face in range(6)]
+    cell_places, cell_stars = (np.concatenate(parts) for parts in zip(*faces, strict=True))
+    return PatternIndex(triangles, shape_starts, cell_places, cell_stars, brighter_neighbour)
+
+
+def _face_cells(vectors: Array, face: int, width: int, reach_rad: float) -> tuple[Array, Array]:
+    """One grid's cells on one face. The faces look along +x, −x, +y, −y, +z and −z."""
+    normal, u, v = np.roll(vectors, -(face // 2), axis=1).T
+    # A face ends at its corners, where all three coordinates are √⅓.
+    stars = np.flatnonzero((-normal if face % 2 else normal) > 3**-0.5 - reach_rad)
+    places = np.column_stack([u[stars], v[stars]])
+    low, high = (
+        np.floor(((places + shift) / _FACE_HALF_WIDTH + 1) / 2 * width).astype(int)
+        for shift in (-reach_rad, reach_rad)
+    )
+    span = int((high - low).max(initial=0)) + 1
+    covered = low[:, None] + np.argwhere(np.ones((span, span)))
+    reached = (covered <= high[:, None]) & (covered >= 0) & (covered < width)
+    members, offsets = np.nonzero(reached.all(axis=2))
+    cells = covered[members, offsets] @ (width, 1)
+    order = np.argsort(cells, kind="stable")  # which keeps the brightest first
+    members, cells = members[order], cells[order]
+    slots = np.arange(len(cells)) - np.searchsorted(cells, cells)
+    members, cells, slots = (each[slots < _SLOTS] for each in (members, cells, slots))
+
+    cell_places = np.zeros((width**2, 2, _SLOTS), np.uint16)
+    cell_stars = np.full((width**2, _SLOTS), len(vectors), np.int32)
+    cell_places[cells, :, slots] = np.rint((places[members] + 1) * _STEPS_PER_UNIT)
+    cell_stars[cells, slots] = stars[members]
+    return cell_places, cell_stars
 
 
 def _nearest_brighter(vectors: Array, first: int, last: int, count: int) -> Array:

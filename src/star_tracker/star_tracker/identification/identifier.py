@@ -10,6 +10,7 @@ from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification import motion
+from star_tracker.identification.budget import Budget
 from star_tracker.identification.field import FieldCache
 from star_tracker.identification.solution import Solution, orientation_of
 from star_tracker.identification.solver import FEW_STARS, FrameSolver, Prior
@@ -51,12 +52,14 @@ class Identifier:
         self._spin = motion.SpinEstimator()
         self._fields.clear()
 
-    def identify(self, centroids: Centroids) -> Attitude | NoResult:
-        """Lost in space, whatever came before."""
+    def identify(self, centroids: Centroids, budget: Budget | None = None) -> Attitude | NoResult:
+        """Lost in space, whatever came before. The `budget` is a whole frame's unless given."""
         solver = FrameSolver(
             centroids, self._catalogue, self._observer(centroids), FieldCache(self._catalogue)
         )
-        solution = self._lost_in_space(solver, centroids, None, centroids.mirrored or None)
+        solution = self._lost_in_space(
+            solver, centroids, None, centroids.mirrored or None, budget or Budget()
+        )
         return solution if isinstance(solution, NoResult) else solution.attitude
 
     def track(self, centroids: Centroids, rate: Rate | NoResult | None) -> Attitude | NoResult:
@@ -97,14 +100,21 @@ class Identifier:
         if held and len(held.attitude.star_ids) >= min(len(centroids), FEW_STARS + 1):
             return held
         mirrored = self.guide.mirrored if self.guide else centroids.mirrored or None
-        searched = self._lost_in_space(solver, centroids, rate, mirrored)
+        searched = self._lost_in_space(solver, centroids, rate, mirrored, Budget())
         return searched if searched or not held else held
 
     def _lost_in_space(
-        self, solver: FrameSolver, centroids: Centroids, rate: Rate | None, mirrored: bool | None
+        self,
+        solver: FrameSolver,
+        centroids: Centroids,
+        rate: Rate | None,
+        mirrored: bool | None,
+        budget: Budget,
     ) -> Solution | NoResult:
         rates_rad_s = motion.rates_to_try(centroids, rate)
-        return solver.lost_in_space(rates_rad_s, self._settings.identification_method, mirrored)
+        return solver.lost_in_space(
+            rates_rad_s, self._settings.identification_method, mirrored, budget
+        )
 
     def _hold_lock(
         self, solver: FrameSolver, centroids: Centroids, rate: Rate | None

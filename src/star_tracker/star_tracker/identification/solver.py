@@ -11,6 +11,7 @@ import numpy as np
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification import lens, sparse, triangles, voting
+from star_tracker.identification.budget import Budget
 from star_tracker.identification.field import FieldCache
 from star_tracker.identification.hypothesis import NO_SEEDS, Detections, Hypothesis
 from star_tracker.identification.matching import Matcher
@@ -52,12 +53,19 @@ class FrameSolver:
         self._depth = _STARS_PER_DETECTION * len(centroids) + _SPARE_STARS
 
     def lost_in_space(
-        self, rates_rad_s: Sequence[Array | None], method: str, mirrored: bool | None
+        self,
+        rates_rad_s: Sequence[Array | None],
+        method: str,
+        mirrored: bool | None,
+        budget: Budget,
     ) -> Solution | NoResult:
         """Each rate undoes a rolling shutter's skew in its own way; the best match is taken."""
         centroids = self._centroids
         readings = [Detections(centroids, centroids.camera, rate) for rate in rates_rad_s]
-        if solutions := [found for each in readings if (found := self._search(each, method))]:
+        shares = zip(readings, budget.shares(len(readings)), strict=True)
+        if solutions := [
+            found for each, share in shares if (found := self._search(each, method, share))
+        ]:
             return min(solutions, key=lambda found: found.attitude.false_match_probability)
         if sparse.applies(centroids) and len(readings) == 1:  # so few stars cannot choose a skew
             return self._search_sparse(readings[0], mirrored)
@@ -95,12 +103,12 @@ class FrameSolver:
         found = self._match(camera, start, rate_rad_s, scatter_px)
         return self._verify(found, prior.mirrored, prior) if found else None
 
-    def _search(self, detections: Detections, method: str) -> Solution | None:
+    def _search(self, detections: Detections, method: str, budget: Budget) -> Solution | None:
         """The first hypothesis that is verified."""
         if len(self._centroids) < FEW_STARS:
             return None
         search = voting.search if method == "voting" else triangles.search
-        for hypothesis in search(detections, self._catalogue):
+        for hypothesis in search(detections, self._catalogue, budget):
             if hypothesis.lens_slack:
                 solution = self._fit_lens(hypothesis, None)
             else:

@@ -10,6 +10,7 @@ import numpy as np
 
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
+from star_tracker.identification.budget import HYPOTHESIS_WORK, Budget
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera
@@ -18,16 +19,46 @@ from star_tracker.native import kernels
 SEARCHED_FOV_DEG = (5.0, 90.0)
 # Mirrors Hit in native/search.c.
 _HIT = np.dtype(
-    [("score", float), ("scale", float), ("candidates", float), ("seeds", np.int32, (2, 3))]
+    [
+        ("score", float),
+        ("scale", float),
+        ("candidates", float),
+        ("work", float),
+        ("seeds", np.int32, (2, 3)),
+    ]
 )
-# Each lens is tried on the brightest detections before any is tried on fainter ones.
-_DEPTHS = (2, 5, 8, 12, 17, 24, 34, 48, 70)
+# Each round takes the triangles whose faintest corner lies between two of these places by
+# brightness. They grow by about √2, so that no lens gets far ahead of the others.
+_ROUNDS = tuple(pairwise((2, 5, 8, 12, 17, 24, 34, 48, 70)))
 # The sky may hold this many times more stars, down to a detection's brightness, than an even
 # spread would suggest: fields near the galactic poles are poor, and clouds hide stars.
 _DEPTH_MARGIN = 6
-_MARGIN = 2.5  # of a hit's score over the best that chance gives; verification is slower
-_SLACKS = (0.003, 0.02)
-_BARREL_FOV_DEG = 50.0
+# By how much a hit's log odds must beat the best that chance gives. One chance hit in e^2.5 = 12
+# then goes on to verification, which is slow. Among the brightest few detections there is no
+# margin, since they may be all the stars there are.
+_MARGIN = 2.5
+_DETECTIONS_WITHOUT_MARGIN = 8
+
+# The share of a triangle's size by which a lens may distort it: an ordinary lens, and a cheap wide
+# one. The candidates grow as its square, so the loose slack is tried later and less deep.
+_TIGHT_SLACK, _LOOSE_SLACK = 0.003, 0.02
+# A calibration that fails is tried with its focal length this far off, as after refocusing.
+_STALE_FOCAL_TOLERANCE = 0.06
+# Rungs of the ladder are this many tolerances apart. At 2 they would only just meet.
+_RUNG_TOLERANCES = 1.8
+_BARREL_FOV_DEG = 50.0  # a wider lens is often nearer a fisheye than a pinhole
+# One field of an interlaced camera has pixels twice as tall as they are wide. Its height over its
+# width is at most 0.5. Few other images are so flat; up to 0.6 it may be a cropped field.
+_LIKELY_FIELD_ASPECT, _POSSIBLE_FIELD_ASPECT = 0.5, 0.6
+# Rounds that each less likely lens waits, in order of how common such lenses are.
+_FISHEYE_DELAY, _LIKELY_FIELD_DELAY, _LOOSE_DELAY, _POSSIBLE_FIELD_DELAY = 1, 1, 2, 3
+
+# The candidates that one lens may score, so that none takes the whole budget. More get past more
+# false stars. A calibrated camera has few, because it must give up before its next frame.
+_CALIBRATED_CANDIDATES = 3e4
+_STALE_TIGHT_CANDIDATES, _STALE_LOOSE_CANDIDATES = 1e4, 1.5e4
+_ROUGH_CANDIDATES = 8e5
+_RUNG_CANDIDATES = 2e5
 
 
 @dataclass
@@ -38,77 +69,116 @@ class _Attempt:
     camera: Camera
     scale_tolerance: float
     slack: float
-    budget: float  # index entries still to be scored; bounds the time spent on a hopeless frame
-    delay: int = 0  # depths that likelier lenses go through first
+    candidates_left: float
+    delay: int = 0  # rounds that likelier lenses go through first
 
     @cached_property
     def detections(self) -> Detections:
         return self.given.through(self.camera)
 
-    def search(self, catalogue: Catalogue, first: int, last: int) -> Hypothesis | None:
+    def search(
+        self, catalogue: Catalogue, first: int, last: int, budget: Budget
+    ) -> Hypothesis | None:
         index, detections = load_index(catalogue), self.detections
+        # A rectangle of half-angles a and b covers 4 asin(sin a sin b) steradians.
         sines = [math.sin(math.atan(half)) for half in detections.half_size.tolist()]
         sky_share = math.asin(sines[0] * sines[1]) / math.pi
         hits: Array = np.zeros(1, _HIT)
         kernels.search_triangles(
-            catalogue.vectors_icrs, index.triangles, index.shape_starts, index.voxel_stars,
-            index.voxel_starts, detections.rays(), detections.error_bounds_rad(), first, last,
-            self.scale_tolerance, self.slack, _DEPTH_MARGIN / sky_share, self.budget, hits,
+            catalogue.vectors_icrs, index.triangles, index.shape_starts, index.cell_places,
+            index.cell_stars, detections.rays(), detections.error_bounds_rad(), first, last,
+            self.scale_tolerance, self.slack, _DEPTH_MARGIN / sky_share, self.candidates_left,
+            budget.work_left, hits,
         )  # fmt: skip
         hit = hits[0]
-        self.budget -= hit["candidates"]
+        self.candidates_left -= hit["candidates"]
+        budget.spend(hit["work"])
         by_chance = math.log(hit["candidates"] + 1)
-        if hit["score"] <= by_chance + (_MARGIN if first >= _DEPTHS[2] else 0):
+        if hit["score"] <= by_chance + (_MARGIN if first >= _DETECTIONS_WITHOUT_MARGIN else 0):
             return None
+        budget.spend(HYPOTHESIS_WORK)
         seeds = hit["seeds"][0], hit["seeds"][1]
         return hypothesis_from_pairs(
             detections, seeds, catalogue.vectors_icrs, hit["scale"], self.slack
         )
 
 
-def search(detections: Detections, catalogue: Catalogue) -> Iterator[Hypothesis]:
-    """Hypotheses worth verifying, the cheapest to find first."""
+def search(detections: Detections, catalogue: Catalogue, budget: Budget) -> Iterator[Hypothesis]:
+    """Hypotheses worth verifying, the cheapest to find first, until the budget is spent.
+
+    The model: some of the detections are catalogue stars, seen through one of a list of lenses,
+    and the rest lie at random. For each round of fainter detections, and each lens:
+
+    1. Each detection forms triangles with pairs of its nearest brighter ones, as stars do in the
+       index. A triangle of sides a ≤ b ≤ c has the error e = slack·c + its corners' largest.
+    2. Its candidates are the indexed triangles whose a/c and b/c are within e/c of its own, and
+       whose size is within the lens's tolerance. Each fixes a scale s and an attitude.
+    3. The nearest other detections are witnesses. One at a distance d from the middle of side c
+       should lie within r = s·(its own error + e·(½ + d/c)) of a star.
+    4. A circle of radius r is r²/4 of the sky, so it holds one of the k brightest stars by chance
+       with probability p = 2k·r²/4, where the 2 allows for rich fields. k is the rank of the star
+       that is found, or of the faintest corner if that is fainter. If half of all witnesses are
+       stars, a candidate's odds against chance are the product of ½ + ½/p for each that finds a
+       star, and ½ for each that does not.
+    5. The best of n false candidates has odds of about n. The round's best candidate is a
+       hypothesis if its odds are above that by a margin.
+
+    These odds only choose what is verified; they are no part of the false-match probability.
+    Steps 1 to 4 are in native/search.c.
+    """
     attempts = _attempts(detections)
-    depths = [(first, last) for first, last in pairwise(_DEPTHS) if first < len(detections.points)]
-    turns = [(step + attempt.delay, attempt, depth)
-             for step, depth in enumerate(depths) for attempt in attempts]  # fmt: skip
-    for _, attempt, depth in sorted(turns, key=lambda turn: turn[0]):
-        if attempt.budget > 0 and (hypothesis := attempt.search(catalogue, *depth)):
-            yield hypothesis
+    rounds = [(first, last) for first, last in _ROUNDS if first < len(detections.points)]
+    turns = [(number + attempt.delay, attempt, corners)
+             for number, corners in enumerate(rounds) for attempt in attempts]  # fmt: skip
+    for _, attempt, (first, last) in sorted(turns, key=lambda turn: turn[0]):
+        if budget.exhausted:
+            return
+        if attempt.candidates_left > 0 and (
+            found := attempt.search(catalogue, first, last, budget)
+        ):
+            yield found
 
 
 def _attempts(detections: Detections) -> list[_Attempt]:
     camera = detections.camera
-    tight, loose = _SLACKS
     if camera.calibrated:
+        stale, after = _STALE_FOCAL_TOLERANCE, len(_ROUNDS)
         return [
-            _Attempt(detections, camera, 0.0, 0.0, 3e4),
-            _Attempt(detections, camera, 0.06, tight, 1e4, delay=len(_DEPTHS)),
-            _Attempt(detections, camera, 0.06, loose, 1.5e4, delay=len(_DEPTHS) + 1),
+            _Attempt(detections, camera, 0.0, 0.0, _CALIBRATED_CANDIDATES),
+            _Attempt(detections, camera, stale, _TIGHT_SLACK, _STALE_TIGHT_CANDIDATES, after),
+            _Attempt(detections, camera, stale, _LOOSE_SLACK, _STALE_LOOSE_CANDIDATES, after + 1),
         ]
-    cameras, tolerance, budget = [camera], camera.focal_tolerance, 8e5
+    cameras, tolerance, candidates = [camera], camera.focal_tolerance, _ROUGH_CANDIDATES
     if math.isinf(tolerance):
-        cameras, tolerance, budget = _ladder(camera), ROUGH_FOCAL_TOLERANCE, 2e5
-    attempts = []
-    if camera.fov_deg > _BARREL_FOV_DEG:  # so wide a lens is often nearer a fisheye than a pinhole
-        half_rad = math.radians(camera.fov_deg) / 2
-        zoom = math.tan(half_rad) / half_rad
-        fisheye = replace(camera, fx=zoom * camera.fx, fy=zoom * camera.fy, model="equidistant",
-                         distortion=())  # fmt: skip
-        attempts.append(_Attempt(detections, fisheye, tolerance, loose, budget, delay=1))
+        cameras, tolerance, candidates = _ladder(camera), ROUGH_FOCAL_TOLERANCE, _RUNG_CANDIDATES
+    aspect = camera.height / camera.width
+    field_delay = _LIKELY_FIELD_DELAY if aspect <= _LIKELY_FIELD_ASPECT else _POSSIBLE_FIELD_DELAY
+    lenses = []
+    if camera.fov_deg > _BARREL_FOV_DEG:
+        lenses.append((_as_fisheye(camera), _LOOSE_SLACK, _FISHEYE_DELAY))
     for lens in cameras:
-        attempts.append(_Attempt(detections, lens, tolerance, tight, budget))
-        attempts.append(_Attempt(detections, lens, tolerance, loose, budget, delay=2))
-        # One field of an interlaced camera has pixels twice as tall as they are wide.
-        field = replace(lens, fy=lens.fy / 2)
-        if camera.height < 0.6 * camera.width:
-            attempts.append(_Attempt(detections, field, tolerance, loose, budget, delay=3))
-    return attempts
+        lenses += [(lens, _TIGHT_SLACK, 0), (lens, _LOOSE_SLACK, _LOOSE_DELAY)]
+        if aspect < _POSSIBLE_FIELD_ASPECT:
+            lenses.append((replace(lens, fy=lens.fy / 2), _LOOSE_SLACK, field_delay))
+    return [
+        _Attempt(detections, lens, tolerance, slack, candidates, delay)
+        for lens, slack, delay in lenses
+    ]
+
+
+def _as_fisheye(camera: Camera) -> Camera:
+    """The equidistant lens with the same field across its width."""
+    half_rad = math.radians(camera.fov_deg) / 2
+    zoom = math.tan(half_rad) / half_rad
+    return replace(
+        camera, fx=zoom * camera.fx, fy=zoom * camera.fy, model="equidistant", distortion=()
+    )
 
 
 def _ladder(camera: Camera) -> list[Camera]:
     """Lenses whose tolerances together cover every field of view that is searched for."""
     narrow, wide = np.tan(np.radians(SEARCHED_FOV_DEG) / 2)
-    count = math.ceil(math.log(wide / narrow) / math.log(1 + 1.8 * ROUGH_FOCAL_TOLERANCE)) + 1
+    rung = 1 + _RUNG_TOLERANCES * ROUGH_FOCAL_TOLERANCE
+    count = math.ceil(math.log(wide / narrow) / math.log(rung)) + 1
     fovs_deg = 2 * np.degrees(np.arctan(np.geomspace(wide, narrow, count)))
     return [Camera.from_fov(camera.width, camera.height, fov_deg) for fov_deg in fovs_deg]

@@ -139,8 +139,8 @@ def search_triangles(
     stars: Array,
     triangles: Array,
     shape_starts: Array,
-    voxel_stars: Array,
-    voxel_starts: Array,
+    cell_places: Array,
+    cell_stars: Array,
     rays: Array,
     errors: Array,
     first: int,
@@ -149,6 +149,7 @@ def search_triangles(
     slack: float,
     stars_per_detection: float,
     max_candidates: float,
+    max_work: float,
     best: Array,
     /,
 ) -> None: ...

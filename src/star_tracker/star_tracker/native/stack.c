@@ -6,6 +6,13 @@
 enum { MEAN, MIDDLE, SIGMA_CLIP }; /* as in array/combining.py */
 #define MAX_CAMERAS 4
 #define PHASES 256 /* as in array/combining.py */
+/* Clipping drops a value further from the median than this many σ of its camera's noise, plus this
+ * share of the median, since spots differ a little from camera to camera. Tighter limits would drop
+ * more of the sky's own noise and of stars' cores; wider ones would let fainter hot pixels through. */
+#define CLIP_SIGMAS 3.5f
+#define CLIP_LIGHT_SHARE 0.6f
+#define HUGE_VALUE 1e30f   /* beyond any pixel, but finite, so that 0 times it is 0 */
+#define TINY_WEIGHT 1e-12f /* so that a pixel that no camera sees gives 0, and not 0 / 0 */
 
 typedef float Eight __attribute__((vector_size(32), aligned(4)));
 
@@ -30,7 +37,12 @@ WIDE_VECTORS static void resample(const float *image, int width, int height,
 
 /* `layers` and `coverages` (0 to 1) hold `count` images of `size` pixels each. Where fewer cameras
  * see, the stack is dimmed until its noise is the same as elsewhere, so that a noisier border
- * makes no false stars. */
+ * makes no false stars.
+ *
+ * Camera n has the trust t (a relative inverse variance) and the coverage c, and so the weight w = t c.
+ * 1. Where three or four cameras see, their median m is taken.
+ * 2. The value is m for MIDDLE, and otherwise Σ w x / Σ w, less the clipped for SIGMA_CLIP.
+ * 3. It is multiplied by Σ w / √(Σ w c · Σ t), which is 1 where every camera sees. */
 WIDE_VECTORS static void combine_layers(const float *const *layers, const float *const *coverages,
                                         const float *trusts, const float *noises, int count,
                                         int size, int method, float *restrict stack) {
@@ -39,24 +51,25 @@ WIDE_VECTORS static void combine_layers(const float *const *layers, const float 
     float trust[MAX_CAMERAS], limit[MAX_CAMERAS], all_trust = 0;
     for (int n = 0; n < MAX_CAMERAS; n++) {
         int k = n < count ? n : 0;
-        layer[n] = layers[k], coverage[n] = coverages[k], limit[n] = 3.5f * noises[k];
+        layer[n] = layers[k], coverage[n] = coverages[k], limit[n] = CLIP_SIGMAS * noises[k];
         all_trust += trust[n] = n < count ? trusts[k] : 0;
     }
     float clipping = method == SIGMA_CLIP, by_rank = method == MIDDLE;
 #pragma omp simd
     for (int at = 0; at < size; at++) {
-        float seen = 0, sum = 0, highest = -1e30f, lowest = 1e30f, weights = 0, variance = 1e-12f;
+        float seen = 0, sum = 0, highest = -HUGE_VALUE, lowest = HUGE_VALUE;
+        float weights = 0, variance = TINY_WEIGHT;
 #pragma GCC unroll 4
         for (int n = 0; n < MAX_CAMERAS; n++) {
             float value = layer[n][at], weight = trust[n] * coverage[n][at], on = weight > 0;
-            float high = weight > 0 ? value : -1e30f, low = weight > 0 ? value : 1e30f;
+            float high = weight > 0 ? value : -HUGE_VALUE, low = weight > 0 ? value : HUGE_VALUE;
             seen += on, sum += on * value, weights += weight, variance += weight * coverage[n][at];
             highest = MAX(highest, high), lowest = MIN(lowest, low);
         }
         /* Of four values or fewer, the mean without the highest and lowest is the median. */
         float ranked = seen > 2, middle = (sum - ranked * (highest + lowest)) / (seen > 3 ? 2 : 1);
-        /* Spots differ a little from camera to camera, so the limit grows with the light. */
-        float slack = clipping * ranked > 0 ? 0.6f * fabsf(middle) : 1e30f, kept = 1e-12f, total = 0;
+        float slack = clipping * ranked > 0 ? CLIP_LIGHT_SHARE * fabsf(middle) : HUGE_VALUE;
+        float kept = TINY_WEIGHT, total = 0;
 #pragma GCC unroll 4
         for (int n = 0; n < MAX_CAMERAS; n++) {
             float value = layer[n][at], weight = trust[n] * coverage[n][at];
