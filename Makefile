@@ -4,7 +4,11 @@ BIN := .venv/bin
 LOCAL_ROS := ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST ROS_DOMAIN_ID=$${ROS_DOMAIN_ID:-73}
 BUILD_INPUTS := pyproject.toml $(wildcard src/*/*/native/*.[ch] src/star_tracker_msgs/msg/*.msg)
 
-.PHONY: setup demo test vivid benchmark clean
+NATIVE := src/star_tracker/star_tracker/native
+SANITIZED := build/sanitized
+SANITIZERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+
+.PHONY: setup demo test sanitize vivid benchmark clean
 
 setup: .venv/.ready
 
@@ -25,6 +29,19 @@ test: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest
+	$(MAKE) sanitize
+
+# The kernels' tests again, on a copy of the package whose kernels stop at any bad address or
+# undefined operation. Python was not built so: the runtime is loaded first, and leaks are ignored.
+sanitize: setup
+	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED) && cp -r src/star_tracker/star_tracker $(SANITIZED)
+	rm -f $(SANITIZED)/star_tracker/native/*.so
+	gcc -shared -fPIC -O1 -g -fopenmp-simd $(SANITIZERS) $(NATIVE)/*.c -lm \
+		-I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
+		-o $(SANITIZED)/star_tracker/native/_kernels.so
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED) SANITIZED_KERNELS=$(SANITIZED) \
+		$(BIN)/pytest --capture=sys test/star_tracker/native
 
 # The camera driver on a real kernel, under QEMU. It fetches Debian's kernel into build/.
 vivid: setup
