@@ -3,6 +3,7 @@
 import ast
 import re
 import sys
+from collections import Counter
 from functools import cache
 from importlib.util import resolve_name
 from itertools import permutations
@@ -130,3 +131,9 @@ def test_package_xml_names_what_the_package_imports(folder):
         for name in imported - sys.stdlib_module_names - OPTIONAL
         if not declared & {name, ROSDEP_KEYS.get(name, f"python3-{name}")}
     }
+
+
+def test_no_two_test_files_share_a_name():
+    """Where launch_testing is installed, its plugin imports each one by its bare name."""
+    names = Counter(path.name for path in (ROOT / "test").rglob("test_*.py"))
+    assert not [name for name, count in names.items() if count > 1]
