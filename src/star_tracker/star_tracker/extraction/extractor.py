@@ -90,7 +90,12 @@ class Extractor:
         smear = Smear(*lock.spin.turn(ahead_s - half_s, ahead_s + half_s), streak_count=0)
         rate_rad_s = lock.spin.rate_rad_s + lock.spin.acceleration_rad_s2 * ahead_s
         optics = Optics(lock.spot_width_px, self._optics.gain)
-        return Expectation(lock, lock.predict(frame.stamp_ns), rate_rad_s, smear, optics)
+        return Expectation(
+            lock,
+            lock.predict(frame.stamp_ns),
+            rate_rad_s,
+            SmearGuess(smear, optics, is_predicted=bool(_known_exposure_s(frame))),
+        )
 
     def _is_survey_due(self, frame: Frame, expected: Expectation) -> bool:
         if self._frames_since_search >= _SURVEY_FRAMES:
@@ -101,7 +106,7 @@ class Extractor:
         speed_rad_s = math.hypot(*expected.rate_rad_s.tolist())
         moved_px = speed_rad_s * (frame.stamp_ns - expected.lock.stamp_ns) / 1e9 * frame.camera.fx
         is_faster = speed_rad_s > _SPEED_CHANGE * self._searched_speed_rad_s
-        return is_faster and moved_px > 2 * expected.optics.width_px
+        return is_faster and moved_px > 2 * expected.lock.spot_width_px
 
     def _search(self, frame: Frame, expected: Expectation | None) -> Centroids:
         guess = self._guess_smear(expected)
@@ -124,13 +129,12 @@ class Extractor:
     def _guess_smear(self, expected: Expectation | None) -> SmearGuess | None:
         """The lock's smear, which follows a changing rate, or else the last one seen."""
         if expected and expected.is_smeared:
-            smear, optics = expected.smear, expected.optics
-        elif self._last_smear:
-            smear, optics = self._last_smear, self._optics
-        else:
+            return expected.smear_guess
+        if not (smear := self._last_smear):
             return None
         change = _SMEAR_CHANGE**2 * (smear.turn_rad @ smear.turn_rad) * np.eye(3)
-        return SmearGuess(replace(smear, covariance_rad2=smear.covariance_rad2 + change), optics)
+        loosened = replace(smear, covariance_rad2=smear.covariance_rad2 + change)
+        return SmearGuess(loosened, self._optics)
 
 
 def _known_exposure_s(frame: Frame) -> float:

@@ -1,6 +1,7 @@
 """Fit streaks whose rough places are known: first for their smear, then each for its position."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,12 +47,15 @@ _LENGTH_DOUBT = 0.06  # of a length that one faint streak gave; it falls with th
 _MODEL_ERRORS = np.diag([4e-4, 1e-4])  # along a streak and across it, as shares of its length
 _FIT_GAIN_SNR = 0.3  # what noise gains from being fitted, on top of the threshold
 _FLUX_SNR_SHARE = 0.7  # of the threshold: the flux's own ratio is lowered by the free sky and shape
+_CONTRADICTION_CHI2 = 25.0  # 5σ between a prediction and the streaks, which then count alone
 _VAGUE_WIDTHS = 0.7  # an error larger than this is beyond the reach of the fit's own estimate
 
 
 class SmearGuess(NamedTuple):
     smear: Smear
     optics: Optics
+    is_predicted: bool = False  # by a lock, whose covariance holds for this very frame
+    measured: Smear | None = None  # what this frame's streaks alone say, if that differs
 
 
 def start_streaks(
@@ -78,18 +82,41 @@ def start_streaks(
 
 
 def measure_smear(
-    image: FlatImage, camera: Camera, starts: Array, optics: Optics, prior: Smear | None
+    image: FlatImage, camera: Camera, starts: Array, optics: Optics, prior: SmearGuess | None
 ) -> SmearGuess | None:
-    """From free fits of the first streaks. A `prior` fills in what too few of them leave open."""
+    """From free fits of the first streaks. A `prior` fills in what too few of them leave open.
+
+    In a fast turn a lock knows the smear better than a few faint streaks do, so the two are
+    combined unless they contradict each other.
+    """
     stars = starts[:MEASURED_STREAKS].copy()
     free_shape(stars)
     stars["spread"][:, WIDTH] = _FREE_WIDTH_SHARE * optics.width_px
     stars = fit(image, stars, optics.gain)
     stars = stars[is_resolved(stars)]
     smear, agreeing = estimate_smear(stars, camera)
-    if prior and (not smear or smear.streak_count < SURE_STREAKS):
-        smear, agreeing = estimate_smear(stars, camera, prior)
+    is_sure = smear and smear.streak_count >= SURE_STREAKS
+    if prior and prior.is_predicted:
+        if not (smear and is_sure):
+            return prior if len(stars) else None
+        if combined := _combined(prior.smear, smear):
+            return SmearGuess(combined, measure_optics(agreeing), True, smear)
+    elif prior and not is_sure:
+        smear, agreeing = estimate_smear(stars, camera, prior.smear)
     return SmearGuess(smear, measure_optics(agreeing)) if smear else None
+
+
+def _combined(predicted: Smear, measured: Smear) -> Smear | None:
+    """A Kalman update of the prediction, which also knows the sense of the turn."""
+    sign = math.copysign(1, measured.turn_rad @ predicted.turn_rad)
+    miss_rad = sign * measured.turn_rad - predicted.turn_rad
+    precision = np.linalg.inv(predicted.covariance_rad2 + measured.covariance_rad2)
+    if miss_rad @ precision @ miss_rad > _CONTRADICTION_CHI2:
+        return None
+    gain = predicted.covariance_rad2 @ precision
+    covariance = gain @ measured.covariance_rad2
+    turn_rad = predicted.turn_rad + gain @ miss_rad
+    return replace(measured, turn_rad=turn_rad, covariance_rad2=(covariance + covariance.T) / 2)
 
 
 def place_streaks(
@@ -103,7 +130,7 @@ def place_streaks(
     3. With one end out of sight, half of any error in the length goes into the middle.
     4. The position moves from the streak's middle to where its star was at mid-exposure.
     """
-    smear, optics = guess
+    smear, optics = guess.smear, guess.optics
     starts = starts.copy()
     to_mid_exposure = give_shape(starts, camera, smear)
     starts["value"][:, WIDTH] = optics.width_px
@@ -111,9 +138,8 @@ def place_streaks(
     flows = directions(starts) @ pixel_flow(camera, starts["value"][:, :2])
     lengths = lengths_px(starts) + 1
     unsure_px = np.sqrt(((flows @ smear.covariance_rad2) * flows).sum(axis=2))
-    unsure_px[:, 0] = np.hypot(
-        unsure_px[:, 0], _LENGTH_DOUBT * lengths / max(smear.streak_count, 1)
-    )
+    if not guess.is_predicted:
+        unsure_px[:, 0] = np.hypot(unsure_px[:, 0], _LENGTH_DOUBT * lengths / smear.streak_count)
     starts["spread"][:, LENGTH2] = 2 * lengths * unsure_px[:, 0]
     starts["spread"][:, ANGLE] = unsure_px[:, 1] / lengths
     starts["spread"][:, BEND] = lengths * math.sqrt(smear.covariance_rad2[2, 2])
@@ -121,7 +147,7 @@ def place_streaks(
     keep = stars["snr"] > threshold_snr + _FIT_GAIN_SNR
     keep &= flux_snrs(stars) > _FLUX_SNR_SHARE * threshold_snr
     stars, unsure_px, to_mid_exposure = stars[keep], unsure_px[keep, 0], to_mid_exposure[keep]
-    fitted = Fitted(filtered.image, stars, optics, smear, are_streaks=True)
+    fitted = Fitted(filtered.image, stars, optics, guess.measured or smear, are_streaks=True)
     if not len(stars):
         return fitted
 

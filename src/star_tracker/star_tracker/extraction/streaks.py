@@ -46,7 +46,9 @@ class StreakFinder:
 
     def find(self, guess: SmearGuess | None) -> Fitted | None:
         """Start from the guess, then from the regions already found, then from a cold search."""
-        best = self._search(*guess, trusted=True) if guess else None
+        best = self._search(guess, trusted=True) if guess else None
+        if best and guess and guess.is_predicted and len(best.stars) >= SURE_STREAKS:
+            return best
         pieces = self._probe.stars
         for cold in (False, True):
             if best and best.smear and best.smear.streak_count >= SURE_STREAKS:
@@ -58,8 +60,8 @@ class StreakFinder:
             smear, agreeing = estimate_smear(pieces[is_resolved(pieces)], self._camera)
             if smear and (cold or smear.streak_count >= SURE_STREAKS - 1):
                 optics = measure_optics(agreeing)
-                best = _better(best, self._search(self._scan(smear, optics), optics))
-        return best
+                best = _better(best, self._search(SmearGuess(self._scan(smear, optics), optics)))
+        return best if best and len(best.stars) else None
 
     def _scan(self, smear: Smear, optics: Optics) -> Smear:
         """A streak or two leave one axis of the turn open: try along it for the most light."""
@@ -80,22 +82,25 @@ class StreakFinder:
 
         return replace(smear, turn_rad=max(turns, key=light))
 
-    def _search(self, smear: Smear, optics: Optics, trusted: bool = False) -> Fitted | None:
+    def _search(self, guess: SmearGuess, trusted: bool = False) -> Fitted | None:
         """Search, measure the smear from what is found, and search again if it has changed.
 
         A `trusted` smear fills in whatever too few streaks leave open.
         """
         filtered, camera = self._filtered, self._camera
-        prior = smear if trusted else None
+        prior = guess if trusted else None
         for done in range(_SEARCH_ROUNDS):
+            smear, optics = guess.smear, guess.optics
             positions, heights, _ = matched_peaks(
                 filtered, camera, smear.turn_rad, self._threshold_snr, _MAX_STREAKS
             )
             noises = filtered.noise_at(positions)
             stars = start_streaks(filtered, camera, positions, heights, noises, smear, optics)
-            stretch = tracing.best_stretch(filtered, stars[:MEASURED_STREAKS])
-            if stretch != 1 and done < _STRETCH_ROUNDS:
-                smear, prior = replace(smear, turn_rad=stretch * smear.turn_rad), None
+            may_stretch = done < _STRETCH_ROUNDS and not guess.is_predicted
+            stretch = tracing.best_stretch(filtered, stars[:MEASURED_STREAKS]) if may_stretch else 1
+            if stretch != 1:
+                guess = SmearGuess(replace(smear, turn_rad=stretch * smear.turn_rad), optics)
+                prior = None
                 continue
             if not (measured := measure_smear(filtered.image, camera, stars, optics, prior)):
                 return None
@@ -103,12 +108,10 @@ class StreakFinder:
                 longest_px(camera, measured.smear.turn_rad + sign * smear.turn_rad)
                 for sign in (1, -1)
             )
-            smear, optics = measured
-            if change_px < _SETTLED_WIDTHS * optics.width_px:
+            guess = measured
+            if change_px < _SETTLED_WIDTHS * guess.optics.width_px:
                 break
-        return place_streaks(
-            filtered, camera, stars, SmearGuess(smear, optics), self._threshold_snr
-        )
+        return place_streaks(filtered, camera, stars, guess, self._threshold_snr)
 
 
 def _better(one: Fitted | None, other: Fitted | None) -> Fitted | None:

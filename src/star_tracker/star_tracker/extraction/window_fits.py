@@ -29,7 +29,6 @@ from star_tracker.imaging.fitting import (
 from star_tracker.imaging.regions import Filtered
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
-from star_tracker.model.results import Smear
 
 _REACH_SIGMAS = 4.0  # of the prediction: one star in 10,000 lies further off
 _MAX_REACH_PX = 40.0  # beyond this, the windows cost as much as a search and prove less
@@ -127,10 +126,10 @@ def _fit_bloomed(windows: Windows, image: FlatImage, star: Array, optics: Optics
 
 
 def fit_streak_windows(
-    windows: Windows, camera: Camera, smear: Smear, optics: Optics, threshold_snr: float
+    windows: Windows, camera: Camera, prior: streak_fit.SmearGuess, threshold_snr: float
 ) -> tuple[Fitted, Array] | None:
     """The smear is measured afresh, so that a frame's arcs stay a measurement of its own."""
-    count = len(windows.centres_px)
+    count, smear, optics = len(windows.centres_px), prior.smear, prior.optics
     expected = new_stars(windows.centres_px, np.ones(count), optics.width_px, np.ones(count))
     expected["value"][:, :2] -= give_shape(expected, camera, smear)
     axes, lengths = directions(expected), lengths_px(expected)
@@ -157,7 +156,7 @@ def fit_streak_windows(
         filtered, camera, positions[lit], heights[lit], noises[lit], smear, optics
     )
     starts = tracing.without_repeats(starts)
-    guess = streak_fit.measure_smear(image, camera, starts, optics, prior=smear)
+    guess = streak_fit.measure_smear(image, camera, starts, optics, prior)
     if not guess:
         return None
     # Streaks do not show their sense, but the lock does.

@@ -8,6 +8,7 @@ from star_tracker.extraction.fixed_pattern import HotPixels
 from star_tracker.extraction.measurement import measure
 from star_tracker.extraction.search import Sensor
 from star_tracker.extraction.smear import SMEARED_WIDTHS
+from star_tracker.extraction.streak_fit import SmearGuess
 from star_tracker.extraction.window_fits import Windows, fit_spot_windows, fit_streak_windows
 from star_tracker.imaging.background import to_mono
 from star_tracker.imaging.boxes import BoxReader
@@ -25,7 +26,7 @@ from star_tracker.maths.projection import project_stars, shutter_of
 from star_tracker.model.directions import Orientation
 from star_tracker.model.frame import Frame
 from star_tracker.model.guide import Lock
-from star_tracker.model.results import Centroids, Smear
+from star_tracker.model.results import Centroids
 from star_tracker.settings import Settings
 
 # The evidence for a star is that it lies at one point of its window, so a window that is too
@@ -41,16 +42,15 @@ class Expectation:
     lock: Lock
     orientation: Orientation
     rate_rad_s: Array
-    smear: Smear
-    optics: Optics
+    smear_guess: SmearGuess
 
     @cached_property
     def is_smeared(self) -> bool:
         """Whether the longest streak would be more than a slightly wider spot."""
-        camera, (x, y, z) = self.lock.camera, self.smear.turn_rad.tolist()
+        camera, (x, y, z) = self.lock.camera, self.smear_guess.smear.turn_rad.tolist()
         corner_px = math.hypot(camera.width, camera.height) / 2
         longest_px = math.hypot(math.hypot(x, y) * camera.fx, z * corner_px)
-        return longest_px > SMEARED_WIDTHS * self.optics.width_px
+        return longest_px > SMEARED_WIDTHS * self.lock.spot_width_px
 
 
 class WindowReader:
@@ -73,11 +73,11 @@ class WindowReader:
             seen.positions_px, seen.gates_px2, lock.scatter_px,
             least_reach_px=math.sqrt(_EVIDENCE_AREA_PX2 / max(lock.found, _MIN_STARS)) / 2,
         )  # fmt: skip
-        threshold_snr, optics = settings.threshold_snr, expected.optics
+        threshold_snr, guess = settings.threshold_snr, expected.smear_guess
         if expected.is_smeared:
-            found = fit_streak_windows(windows, frame.camera, expected.smear, optics, threshold_snr)
+            found = fit_streak_windows(windows, frame.camera, guess, threshold_snr)
         else:
-            found = fit_spot_windows(windows, optics, threshold_snr)
+            found = fit_spot_windows(windows, guess.optics, threshold_snr)
         if not found or len(found[0].stars) < _MIN_STARS:
             return None
         fitted, areas_px2 = found

@@ -11,6 +11,7 @@ from star_tracker.maths.geometry import (
     MIRROR_AXIS,
     Array,
     chi2_and_determinant,
+    inverse,
     rotation_matrix,
     rotation_vector,
     unit,
@@ -24,6 +25,8 @@ from star_tracker.model.results import Attitude, Centroids, Rate
 _UNKNOWN_ACCELERATION_RAD_S2 = math.radians(2)
 _SURPRISE_PX = 0.5  # σ of a miss at the next frame that no history foretells
 _SURPRISE_MEMORY = 0.7  # a frame: vibration or jitter widens the windows for about ten frames
+_SURPRISE_CHI2 = 9.0  # one steady frame in 30 passes it, at the price of wider windows
+_WANDER_SHARE = 0.4  # of that least miss, which is taken to be a lasting change
 _MAX_GAP_RATIO = 4.0  # two rates that are more frames apart say nothing of the acceleration now
 _ACCELERATING_CHI2 = 25.0  # 5σ, so that a steady camera's attitudes are left alone
 # Speeding up evenly from rest moves a streak's middle by a quarter of its length, and no steady
@@ -50,16 +53,14 @@ class _Measured(NamedTuple):
 
 
 class SpinEstimator:
-    """Differences of solved frames, about the axes of the images as stored.
-
-    Nothing is smoothed. Attitudes are far finer than windows need, and a filter would lag.
-    """
+    """Differences of solved frames, about the axes of the images as stored."""
 
     def __init__(self) -> None:
         self.gap_s = 0.0  # between the last two solved frames
         self._attitude: _Measured | None = None
         self._rate: _Measured | None = None
         self._acceleration: _Measured | None = None
+        self._smoothed: _Measured | None = None
         self._surprise_rad2_s4 = np.zeros((3, 3))
 
     def update(
@@ -70,9 +71,11 @@ class SpinEstimator:
         1. The mean rate ω since the last frame is the gyro's, or else the attitudes' difference.
         2. The acceleration α is the change from the rate before, or else to this frame's arcs.
         3. The rate now is ω + α t, where t is the time since ω's own stamp.
-        4. The doubt in α is its noise, plus a fading sum of the squares of its own changes.
+        4. For prediction, α goes through a Kalman filter, since a few faint streaks make it noisy.
+           The process noise is a fading sum of the squares of α's surprises, so a manoeuvre is
+           followed at once.
         """
-        stamp_ns, before, earlier_acceleration = centroids.stamp_ns, self._rate, self._acceleration
+        stamp_ns, before = centroids.stamp_ns, self._rate
         rate = self._rate = self._mean_rate(stamp_ns, orientation, gyro, tracked)
         self._acceleration = None
         if not rate:
@@ -88,17 +91,30 @@ class SpinEstimator:
             )
 
         if self._acceleration:
-            _, acceleration, doubt = self._acceleration
-            self._surprise_rad2_s4 *= _SURPRISE_MEMORY
-            if earlier_acceleration:
-                change = acceleration - earlier_acceleration.value
-                self._surprise_rad2_s4 += change[:, None] * change
-            least = 2 * _SURPRISE_PX / centroids.camera.fx / self.gap_s**2
-            doubt = doubt + self._surprise_rad2_s4 + least**2 * IDENTITY
+            least_rad_s2 = 2 * _SURPRISE_PX / centroids.camera.fx / self.gap_s**2
+            acceleration, doubt = self._smooth(self._acceleration, least_rad_s2)
         else:
             acceleration, doubt = np.zeros(3), _UNKNOWN_ACCELERATION_RAD_S2**2 * IDENTITY
+            self._smoothed = None
         rate_rad_s = rate.value + acceleration * age_s
         return Spin(rate_rad_s, rate.covariance + doubt * age_s**2, acceleration, doubt)
+
+    def _smooth(self, measured: _Measured, least_rad_s2: float) -> tuple[Array, Array]:
+        """The acceleration to expect until the next frame, and its covariance."""
+        _, value, covariance = measured
+        self._surprise_rad2_s4 *= _SURPRISE_MEMORY
+        if self._smoothed:
+            miss, spread = value - self._smoothed.value, self._smoothed.covariance
+            if chi2_and_determinant(miss, spread + covariance)[0] > _SURPRISE_CHI2:
+                spread = spread + (surprise := miss[:, None] * miss)
+                self._surprise_rad2_s4 += surprise
+            gain = spread.dot(inverse(spread + covariance))
+            value, covariance = self._smoothed.value + gain.dot(miss), gain.dot(covariance)
+        covariance = (
+            covariance + self._surprise_rad2_s4 + (_WANDER_SHARE * least_rad_s2) ** 2 * IDENTITY
+        )
+        self._smoothed = _Measured(measured.stamp_ns, value, covariance)
+        return value, covariance + least_rad_s2**2 * IDENTITY
 
     def _mean_rate(
         self, stamp_ns: int, orientation: Orientation, gyro: Rate | None, tracked: bool

@@ -22,9 +22,11 @@ _KNOTS = 17  # exact points of each star's path; it is interpolated between them
 _ROW_TIME_PASSES = 3  # each shrinks the error by the rows that a star crosses in one row's time
 # Stars this far beyond the corner's angle are drawn too, as they may move into the frame.
 _FIELD_MARGIN_FACTOR, _FIELD_MARGIN_RAD = 1.1, 0.04
+_MOST_ENTRY_RAD = 0.15  # from which a streak may enter; further out a lens's polynomial misleads
 _PATCH_SIGMAS = 6  # beyond this lies 10⁻⁹ of a star's light on each side
 _TAIL_SIGMAS = 8  # the Gaussian is cut here, at 10⁻¹⁵, because denormal numbers are slow
 _STEPS_PER_SIGMA = 2  # spots this close along a path add up to a streak with no ripple
+_STEPS_AT_ONCE = 80  # so that a long streak's work grows with its length, and not with its cube
 _MOST_STEPS = 4000  # bounds the work on a path that is far longer than the frame
 _GAUSSIAN_SKY_E = 100  # from here on, Poisson noise has a skewness under 0.1
 _DARK_E = 1e-3  # a pixel with less of a star's light gets no draw of Poisson noise
@@ -139,6 +141,10 @@ class Simulator:
         vectors = Observer.at(stamp_ns).sees(self._catalogue, stars)
         corner = camera.unproject(np.zeros((1, 2)))[0]
         radius_rad = _FIELD_MARGIN_FACTOR * math.acos(corner[2]) + _FIELD_MARGIN_RAD
+        turn_rad_s = np.linalg.norm(self.motion.rate_rad_s((stamp_ns - self._start_ns) / 1e9)[:2])
+        radius_rad += min(
+            max(turn_rad_s * self.scene.exposure_s / 2 - _FIELD_MARGIN_RAD, 0), _MOST_ENTRY_RAD
+        )
         near = vectors @ attitude.apply((0, 0, 1)) > math.cos(radius_rad)
         false_pixels = self._rng.uniform(0, (camera.width - 1, camera.height - 1), (count, 2))
         false_vectors = camera.unproject(false_pixels) @ attitude.as_matrix().T
@@ -179,19 +185,12 @@ class Simulator:
         length_px = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
         steps = math.ceil(min(_STEPS_PER_SIGMA * length_px / sigma + 1e-9, _MOST_STEPS))
         times = (np.arange(steps) + 0.5) / steps * (_KNOTS - 1)
-        shares, slopes = [], []
-        for axis in (0, 1):
-            centres = np.interp(times, np.arange(_KNOTS), path[:, axis])
-            edges = (np.arange(low[axis], high[axis] + 1) - 0.5 - centres[:, None]) / sigma
-            edges = np.clip(edges, -_TAIL_SIGMAS, _TAIL_SIGMAS)
-            shares.append(np.diff(ndtr(edges)))
-            slopes.append(-np.diff(np.exp(-(edges**2) / 2)) / (sigma * math.sqrt(2 * math.pi)))
-        down = shares[1].T * (flux_e / steps)
-        return _Patch(
-            (slice(int(low[1]), int(high[1])), slice(int(low[0]), int(high[0]))),
-            down @ shares[0],
-            np.array([down @ slopes[0], slopes[1].T @ shares[0] * (flux_e / steps)]),
-        )
+        centres = np.column_stack([np.interp(times, np.arange(_KNOTS), axis) for axis in path.T])
+        images = np.zeros((3, *(high - low).astype(int)[::-1]))  # the light, and its two slopes
+        for first in range(0, steps, _STEPS_AT_ONCE):
+            _add_spots(images, centres[first : first + _STEPS_AT_ONCE] - low, sigma, flux_e / steps)
+        window = slice(int(low[1]), int(high[1])), slice(int(low[0]), int(high[0]))
+        return _Patch(window, images[0], images[1:])
 
     def _filtered(self, patch: _Patch, gains: Array) -> _Patch:
         """The patch as the sensor's colour filters pass it, with a last axis for the detector."""
@@ -258,6 +257,22 @@ class Simulator:
         electrons += sky_variance + noise * math.sqrt(sky_variance + scene.read_noise_e**2)
         counts = np.clip(np.rint(electrons / scene.e_per_count), 0, 2**scene.bits - 1)
         return counts.astype(np.uint8 if scene.bits <= 8 else np.uint16)
+
+
+def _add_spots(images: Array, centres_px: Array, sigma_px: float, flux_e: float) -> None:
+    """Add a spot at each centre to the first image, and its slopes by x and y to the others."""
+    tail_px, size = _TAIL_SIGMAS * sigma_px + 1, images.shape[:0:-1]
+    low = np.clip(centres_px.min(axis=0) - tail_px, 0, size).astype(int)
+    high = np.clip(centres_px.max(axis=0) + tail_px + 1, 0, size).astype(int)
+    shares, slopes = [], []
+    for axis in (0, 1):
+        edges = (np.arange(low[axis], high[axis] + 1) - 0.5 - centres_px[:, axis, None]) / sigma_px
+        edges = np.clip(edges, -_TAIL_SIGMAS, _TAIL_SIGMAS)
+        shares.append(np.diff(ndtr(edges)))
+        slopes.append(-np.diff(np.exp(-(edges**2) / 2)) / (sigma_px * math.sqrt(2 * math.pi)))
+    down = shares[1].T * flux_e
+    parts = down @ shares[0], down @ slopes[0], slopes[1].T @ shares[0] * flux_e
+    images[:, low[1] : high[1], low[0] : high[0]] += parts
 
 
 def project_with_opencv(camera: Camera, rays: Array) -> Array:
