@@ -30,7 +30,7 @@ from star_tracker_node.publishing import (
     vector,
 )
 
-_UNMEASURED_VARIANCE = 1e6
+_UNMEASURED_VARIANCE = 1e6  # large enough that a filter gives that part no weight
 _CENTROID_FIELDS = ("exposure_s", "line_delay_s", "spot_width_px")
 _SOLUTION_FIELDS = (
     "ra_deg", "dec_deg", "north_angle_deg", "fov_deg", "mirrored", "tracked", "residual_px",

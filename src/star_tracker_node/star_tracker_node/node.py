@@ -1,4 +1,4 @@
-"""The base of every node: its parameters, its callbacks and chores, and its diagnostics."""
+"""The base of every node: its parameters, its callbacks and periodic tasks, and its diagnostics."""
 
 import threading
 import time
@@ -18,6 +18,12 @@ from star_tracker_node.parameters import convert, describe
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 T = TypeVar("T")
+STATUS_QUEUE = 10  # ROS's customary depth for small messages
+LOG_PERIOD_S = 5.0  # between repeats of an error, so that a stream of bad frames floods no log
+_DIAGNOSTIC_PERIOD_S = 1.0  # as ROS's diagnostic_updater
+_STOP_POLL_S = 0.25  # chosen: a quick stop against idle wake-ups
+_MIN_REST_SHARE = 0.1  # of its period, after an overdue task, so that callbacks still run
+_MAX_PROBLEMS = 4  # in one diagnostic, the worst first, so that it stays readable
 
 
 class TrackerNode(Node):
@@ -34,28 +40,28 @@ class TrackerNode(Node):
         self._problems: dict[str, bytes] = {}  # since the last diagnostic, so that none is missed
         self._latencies_s: list[float] = []
         self._last_report_s, self._last_counters = time.monotonic(), dict(self.counters)
-        self._chores: list[list[Any]] = []  # when each is due, its period, and what to call
-        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self.every(1.0, self._publish_diagnostics)
+        self._tasks: list[list[Any]] = []  # when each is due, its period, and what to call
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", STATUS_QUEUE)
+        self.every(_DIAGNOSTIC_PERIOD_S, self._publish_diagnostics)
 
     def work(self) -> None:
         """Runs until `stopping` is set."""
 
     def every(self, period_s: float, callback: Callable[[], None]) -> None:
         """Like a timer, but it goes on while simulated time is paused."""
-        self._chores.append([time.monotonic() + period_s, period_s, callback])
+        self._tasks.append([time.monotonic() + period_s, period_s, callback])
 
     def serve(self) -> None:
-        """Run callbacks and chores until `stopping` is set."""
+        """Run callbacks and periodic tasks until `stopping` is set."""
         executor = SingleThreadedExecutor()
         executor.add_node(self)
         while not self.stopping.is_set():
-            chore = min(self._chores, key=lambda chore: chore[0])
-            due_s, period_s, callback = chore
+            task = min(self._tasks, key=lambda task: task[0])
+            due_s, period_s, callback = task
             if (left_s := due_s - time.monotonic()) > 0:
-                executor.spin_once(timeout_sec=min(left_s, 0.25))
+                executor.spin_once(timeout_sec=min(left_s, _STOP_POLL_S))
             else:
-                chore[0] = max(due_s + period_s, time.monotonic() + period_s / 10)
+                task[0] = max(due_s + period_s, time.monotonic() + period_s * _MIN_REST_SHARE)
                 callback()
         executor.shutdown()
 
@@ -86,7 +92,7 @@ class TrackerNode(Node):
         return kind(**values)
 
     def set_state(self, level: bytes, message: str) -> None:
-        """Say how things stand, until the next call."""
+        """Set the status that diagnostics report until the next call."""
         self._state = level, message
         if level != OK:
             self.complain(level, message)
@@ -102,7 +108,7 @@ class TrackerNode(Node):
             yield
         except Exception as error:
             self.set_state(ERROR, f"could not process a frame: {error!r}")
-            self.get_logger().error(repr(error), throttle_duration_sec=5.0)
+            self.get_logger().error(repr(error), throttle_duration_sec=LOG_PERIOD_S)
 
     def count_frame(self, latency_s: float) -> None:
         self.counters["frames"] += 1
@@ -125,7 +131,9 @@ class TrackerNode(Node):
         status = DiagnosticStatus(
             level=max(problems.values()),
             name=self.get_fully_qualified_name(),
-            message="; ".join(sorted(problems, key=problems.__getitem__, reverse=True)[:4]),
+            message="; ".join(
+                sorted(problems, key=problems.__getitem__, reverse=True)[:_MAX_PROBLEMS]
+            ),
             hardware_id=self.hardware_id,
             values=[
                 KeyValue(key=k, value=str(v)) for k, v in (values | counters | self.details).items()

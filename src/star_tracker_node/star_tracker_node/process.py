@@ -19,6 +19,12 @@ from star_tracker.errors import InputError
 from star_tracker_node.node import TrackerNode
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+_MMAP_BYTES = 2**25  # the highest threshold that glibc accepts
+_TRIM_BYTES = 2**27  # chosen: freed memory that is kept, enough for several large images
+_SHARED_MEMORY_BYTES = 4e8  # chosen: free space for several nodes' segments of large_images.xml
+# Chosen. By default a worker waits 5 ms for the interpreter after each NumPy call.
+_SWITCH_INTERVAL_S = 2e-4
+_STOP_POLL_S = 0.05  # chosen: a quick stop against idle wake-ups
 
 
 def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
@@ -27,7 +33,7 @@ def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: interrupted.append(number))
     failures: list[Exception] = []
-    sys.setswitchinterval(2e-4)  # or a worker waits 5 ms for the interpreter after each NumPy call
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
 
     def guarded(job: Callable[[], None]) -> None:
         try:
@@ -47,7 +53,7 @@ def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
     while not (interrupted or failures or time.monotonic() > end_s):
         if any(node.finished.is_set() for node in nodes):
             break
-        time.sleep(0.05)
+        time.sleep(_STOP_POLL_S)
     for node in nodes:
         node.stopping.set()
     for thread in threads:
@@ -61,14 +67,18 @@ def spin(nodes: Sequence[TrackerNode], duration_s: float | None = None) -> None:
 def start_ros(arguments: list[str] | None = None) -> None:
     """Initialise rclpy, set up for large images. `spin` handles signals."""
     chosen = {"FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"} & set(os.environ)
-    if not chosen and os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 4e8:
+    if (
+        not chosen
+        and os.path.isdir("/dev/shm")
+        and shutil.disk_usage("/dev/shm").free > _SHARED_MEMORY_BYTES
+    ):
         os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(
             Path(__file__).with_name("large_images.xml")
         )
     # An image is copied several times on its way, and fresh memory costs more than the copy.
     if tune := getattr(ctypes.CDLL(None), "mallopt", None):
-        tune(_M_MMAP_THRESHOLD, 2**25)
-        tune(_M_TRIM_THRESHOLD, 2**27)
+        tune(_M_MMAP_THRESHOLD, _MMAP_BYTES)
+        tune(_M_TRIM_THRESHOLD, _TRIM_BYTES)
     cv2.setNumThreads(1)  # the nodes share the cores already, and its idle workers wake slowly
     rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
 

@@ -18,7 +18,8 @@ from star_tracker.model.frame import Frame
 from star_tracker.settings import setting
 from star_tracker_msgs.msg import FrameInfo
 
-IMAGE_QUEUE = 2
+IMAGE_QUEUE = 2  # chosen: images are large, and an old one is of little use
+_INFO_QUEUE = 10  # ROS's customary depth for small messages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,8 +76,8 @@ def image_message(stamped: Header, pixels: Array, bayer: str | None = None) -> I
 class FramePublisher:
     def __init__(self, node: Node, frame_id: str, prefix: str = "") -> None:
         self.frame_id = frame_id
-        self._frame_info = node.create_publisher(FrameInfo, prefix + "frame_info", 10)
-        self._camera_info = node.create_publisher(CameraInfo, prefix + "camera_info", 10)
+        self._frame_info = node.create_publisher(FrameInfo, prefix + "frame_info", _INFO_QUEUE)
+        self._camera_info = node.create_publisher(CameraInfo, prefix + "camera_info", _INFO_QUEUE)
         self._image = node.create_publisher(Image, prefix + "image_raw", IMAGE_QUEUE)
 
     def is_heard(self) -> bool:

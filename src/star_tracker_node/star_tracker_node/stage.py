@@ -8,13 +8,14 @@ from typing import Any
 from star_tracker.errors import InputError
 from star_tracker.model.attempt import attempt
 from star_tracker.model.results import Cause, NoResult
-from star_tracker_node.node import ERROR, TrackerNode
+from star_tracker_node.node import ERROR, LOG_PERIOD_S, TrackerNode
 
-RESULT_QUEUE = 20
+RESULT_QUEUE = 20  # chosen: results are small, and this outlasts the longest inbox
 NO_CENTROIDS = "no centroids: see centroid_extractor"
 # Two frames may always wait, and more for a moment, to ride out a stall of the computer.
 _ALWAYS_WAITING, _MOST_WAITING, _LONGEST_WAIT_S = 2, 8, 0.25
-_SILENCE_S = 2.0
+_SILENCE_S = 2.0  # chosen: the least time without input that is reported; slow cameras get longer
+_STOP_POLL_S = 0.1  # chosen: a quick stop against idle wake-ups
 
 
 class Stage(TrackerNode):
@@ -61,13 +62,13 @@ class Stage(TrackerNode):
             failure = NoResult(Cause.BAD_INPUT, f"could not process a frame: {error!r}")
         if failure is not None:
             self.set_state(ERROR, failure.reason)
-            self.get_logger().error(failure.reason, throttle_duration_sec=5.0)
+            self.get_logger().error(failure.reason, throttle_duration_sec=LOG_PERIOD_S)
             self.refuse(message, failure)
 
     def work(self) -> None:
         while not self.stopping.is_set():
             with self._arrival:
-                if not self._arrival.wait_for(lambda: self._inbox, timeout=0.1):
+                if not self._arrival.wait_for(lambda: self._inbox, timeout=_STOP_POLL_S):
                     if time.monotonic() - self._last_arrival_s > max(_SILENCE_S, 2 * self._gap_s):
                         self.set_state(*self.silence())
                     continue

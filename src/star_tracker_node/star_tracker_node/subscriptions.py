@@ -11,6 +11,8 @@ from star_tracker.io.ros_messages import ByStamp
 from star_tracker_node.node import TrackerNode
 from star_tracker_node.stage import RESULT_QUEUE
 
+_FOLLOW_PERIOD_S = 0.3  # chosen: messages missed from a new publisher, against graph queries
+
 
 class FollowingSubscription:
     """A subscription that follows its publishers' reliability, and lapses while not `wanted`.
@@ -36,7 +38,7 @@ class FollowingSubscription:
         self._subscription: Any = None
         self._reliability: ReliabilityPolicy | None = None
         self._follow()
-        node.every(0.3, self._follow)
+        node.every(_FOLLOW_PERIOD_S, self._follow)
 
     def _receive(self, message: Any, info: dict[str, Any]) -> None:
         last, self._sequence = self._sequence, info.get("publication_sequence_number") or 0
@@ -69,7 +71,7 @@ class Companion:
         self._node = node
         self.messages = ByStamp(RESULT_QUEUE)
         self._arrival = threading.Condition()
-        self._silent = False  # it missed its deadline, and has said nothing since
+        self._silent = False  # it missed its deadline, and has published nothing since
         self._input = FollowingSubscription(node, kind, topic, self._receive, RESULT_QUEUE, wanted)
 
     def _receive(self, message: Any) -> None:

@@ -14,7 +14,8 @@ from star_tracker_msgs.msg import FrameInfo
 from star_tracker_node.node import TrackerNode
 from star_tracker_node.subscriptions import Companion, FollowingSubscription
 
-_INFO_WAIT_S = 0.2
+_INFO_WAIT_S = 0.2  # chosen: how late a frame's information may come, against a stall if it is lost
+_KIND_PERIOD_S = 0.5  # longer than a FollowingSubscription takes to lapse
 _DEPTH = 6  # images that DDS holds while the node is held up
 
 
@@ -36,7 +37,7 @@ class ImageInput:
         self._node, self.topic = node, node.resolve_topic_name(topic)
         self._kind: type | None = self._published_kind()
         subscriptions = [follow(Image), follow(CompressedImage)]
-        node.every(0.5, self._follow_kind)
+        node.every(_KIND_PERIOD_S, self._follow_kind)
         self._camera_info = Companion(node, CameraInfo, beside(self.topic, "camera_info"))
         self._frame_info = Companion(node, FrameInfo, beside(self.topic, "frame_info"))
         self._stamps_agree = True

@@ -13,10 +13,12 @@ from star_tracker.simulation.scoring import chi2, error_ratio
 from star_tracker_msgs import msg
 from star_tracker_msgs.msg import Solution
 from star_tracker_node.conversions import read_rate, rotation, xyz
-from star_tracker_node.node import ERROR, OK
+from star_tracker_node.node import ERROR, OK, STATUS_QUEUE
 from star_tracker_node.stage import RESULT_QUEUE, Stage
 from star_tracker_node.subscriptions import Companion
 
+_WAIT_S = 0.2  # chosen: how late a rate or the truth may come, against a stall if it is lost
+_KEPT_ERRORS = 10_000  # bounds memory, and gives an RMS to under 1%
 _HEADING = (
     "time s    rate °/s about x, y, z    by  off ″/s      RA °    Dec °  north ° stars    off ″"
 )
@@ -27,21 +29,23 @@ class Monitor(Stage):
         super().__init__("monitor", "no solutions: see star_identifier", **options)
         self._first_ns: int | None = None
         self._attitude_tally, self._rate_tally = _Tally("an attitude", "″"), _Tally("a rate", "″/s")
-        self._complaints: dict[str, str] = {}
+        self._last_messages: dict[str, str] = {}
         self._rates = Companion(self, msg.Rate, "rate")
         self._true_attitudes = Companion(self, QuaternionStamped, "truth/attitude")
         self._true_rates = Companion(self, Vector3Stamped, "truth/rate")
         self.create_subscription(Solution, "solution", self.enqueue, RESULT_QUEUE)
-        self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
+        self.create_subscription(
+            DiagnosticArray, "/diagnostics", self._on_diagnostics, STATUS_QUEUE
+        )
 
     def _on_diagnostics(self, array: DiagnosticArray) -> None:
         for status in array.status:
             folder, _, name = status.name.rpartition("/")
             if not f"{folder}/".startswith(f"{self.get_namespace()}/") or name == self.get_name():
                 continue
-            if status.level == ERROR and self._complaints.get(name) != status.message:
+            if status.level == ERROR and self._last_messages.get(name) != status.message:
                 print(f"{name}: {status.message}", flush=True)
-            self._complaints[name] = status.message
+            self._last_messages[name] = status.message
 
     def process(self, solution: Solution) -> None:
         self.set_state(OK, "watching")
@@ -53,7 +57,10 @@ class Monitor(Stage):
         print(f"{(stamp_ns(solution) - self._first_ns) / 1e9:6.1f} {rate} {attitude}", flush=True)
 
     def _rate_cells(self, frame_ns: int) -> str:
-        message, truth = self._rates.take(frame_ns, 0.2), self._true_rates.take(frame_ns, 0.2)
+        message, truth = (
+            self._rates.take(frame_ns, _WAIT_S),
+            self._true_rates.take(frame_ns, _WAIT_S),
+        )
         if not message or not (rate := read_rate(message)):
             return f"{message.cause if message else '':^38}"
         error = rate.rate_rad_s - xyz(truth.vector) if truth else None
@@ -62,7 +69,7 @@ class Monitor(Stage):
 
     def _attitude_cells(self, solution: Solution) -> str:
         error = None
-        if truth := self._true_attitudes.take(stamp_ns(solution), 0.2):
+        if truth := self._true_attitudes.take(stamp_ns(solution), _WAIT_S):
             true, found = rotation(truth.quaternion), rotation(solution.icrs_from_camera)
             error = (true.inv() * found).as_rotvec()
         return (
@@ -85,7 +92,7 @@ class _Tally:
 
     def __init__(self, what: str, unit: str) -> None:
         self.count, self._what, self._unit = 0, what, unit
-        self._errors: deque[list[float]] = deque(maxlen=10_000)
+        self._errors: deque[list[float]] = deque(maxlen=_KEPT_ERRORS)
 
     def add(self, error_rad: Array | None, covariance: Array) -> str:
         self.count += 1

@@ -15,10 +15,18 @@ from star_tracker.imaging.regions import FilteredImage
 from star_tracker.maths.geometry import Array, cross, median, unit
 from star_tracker.model.camera import Camera, pixel_grid
 
-_BANDS = 6  # of rings, each resampled over only the part that crosses the frame
-_NODE_SPACING = 8  # samples between points that are projected exactly
-_GRID = 33
-_MAX_PEAKS = 4000
+# Chosen, unless a derivation is given. "Widths" are the Gaussian filter's σ.
+_BANDS = 6  # of rings, each resampled only where it crosses the frame: more waste fewer samples
+_NODE_SPACING = 8  # samples between points that are projected exactly: speed against accuracy
+_NODES_BEFORE, _NODES_AFTER = 6, 14  # samples of margin; half a spacing is cropped at each end
+_GRID = 33  # points each way that find which rings and longitudes the frame covers
+_MAX_PEAKS = 4000  # bounds the cost of suppressing neighbours in a cluttered frame
+_SUPPRESSION_WIDTHS = 3.5  # nearer peaks are one streak: less repeats stars, more loses pairs
+_RING_STEP_WIDTHS = 1.25  # a streak midway between two rings keeps over 80% of its height
+_RUN_STEP_WIDTHS = 2.3  # along a ring, where a streak is smooth, samples can lie further apart
+_SPOT_STEP_WIDTHS = 2  # the same, for a smear shorter than one step
+_MAX_LONGITUDE_STEP_RAD = 0.2  # so that the small rings near the axis are still followed
+_FIELD_MARGIN = 1.1  # times the corner's radius, up to which the lens model is trusted
 
 
 class _Band(NamedTuple):
@@ -31,7 +39,17 @@ class _Band(NamedTuple):
 def matched_peaks(
     filtered: FilteredImage, camera: Camera, turn_rad: Array, threshold_snr: float, count: int
 ) -> tuple[Array, Array, Array]:
-    """The middles (n, 2) of the `count` best streaks, their mean heights, and their SNRs."""
+    """The middles (n, 2) of the `count` best streaks, their mean heights, and their SNRs.
+
+    `turn_rad` is the rotation during the exposure. A star at an angle ρ from its axis draws an
+    arc of θ = |turn_rad| in longitude, which is L = f θ sin ρ pixels long.
+
+    1. Resample the image, already under a Gaussian of width σ, onto rings and longitudes.
+    2. Average over θ along each ring. The Gaussian correlates noise over 2√π σ, so this scales
+       the noise by about (1 + (L / 2√π σ)²)^−¼, which is exact for L = 0 and for long streaks.
+    3. Keep the local maxima above the threshold.
+    4. From the best down, drop the peaks on the same ring within θ of one that is kept.
+    """
     angle_rad = float(np.linalg.norm(turn_rad))
     pole = turn_rad / angle_rad
     side = unit(cross(pole, np.array([1e-9, 2e-9, 1.0])))
@@ -53,12 +71,12 @@ def matched_peaks(
     peaks = peaks[np.argsort(-peaks[:, 0], kind="stable")[:_MAX_PEAKS]]
 
     kept: list[Array] = []
-    reach = 3.5 * filtered.width_px / camera.fx
-    while len(peaks) and len(kept) < count:  # a streak answers all along twice its length
+    reach = _SUPPRESSION_WIDTHS * filtered.width_px / camera.fx
+    while len(peaks) and len(kept) < count:  # a streak responds along twice its length
         kept.append(best := peaks[0])
         apart = np.abs((peaks[:, 5] - best[5] + np.pi) % (2 * np.pi) - np.pi)
-        ahead = (apart - angle_rad) * math.sin(best[4]) > reach / 2
-        peaks = peaks[ahead | (np.abs(peaks[:, 4] - best[4]) > reach)]
+        beyond_end = (apart - angle_rad) * math.sin(best[4]) > reach / 2
+        peaks = peaks[beyond_end | (np.abs(peaks[:, 4] - best[4]) > reach)]
     found = np.reshape(kept, (-1, 6))
     return found[:, 2:4], found[:, 1], found[:, 0]
 
@@ -68,19 +86,27 @@ def _search_band(
 ) -> Array:
     """Rows of SNR, height, x, y, ring and longitude for each local peak."""
     axes, rings, longitudes, cos_corner = band
-    ring_step = 1.25 * filtered.width_px / camera.fx
+    ring_step = _RING_STEP_WIDTHS * filtered.width_px / camera.fx
     radius_px = camera.fx * math.sin(np.clip(np.pi / 2, *rings))
-    run = 2 * math.ceil(angle_rad * radius_px / (4.6 * filtered.width_px) - 0.5) + 1  # odd
-    longitude_step = min(angle_rad / run, 0.2) if run > 1 else 2 * filtered.width_px / radius_px
+    run_step_px = _RUN_STEP_WIDTHS * filtered.width_px
+    run = 2 * math.ceil(angle_rad * radius_px / (2 * run_step_px) - 0.5) + 1  # odd
+    if run > 1:
+        longitude_step = min(angle_rad / run, _MAX_LONGITUDE_STEP_RAD)
+    else:
+        longitude_step = _SPOT_STEP_WIDTHS * filtered.width_px / radius_px
 
     def nodes(low: float, high: float, step: float) -> Array:
-        return np.arange(low - 6 * step, high + 14 * step, _NODE_SPACING * step)
+        return np.arange(
+            low - _NODES_BEFORE * step, high + _NODES_AFTER * step, _NODE_SPACING * step
+        )
 
     ring, longitude = nodes(*rings, ring_step)[:, None], nodes(*longitudes, longitude_step)
     around = np.cos(longitude)[:, None] * axes[0] + np.sin(longitude)[:, None] * axes[1]
     rays = np.sin(ring)[..., None] * around + np.cos(ring)[..., None] * axes[2]
     # Rays far outside the field are drawn in to just outside, where the lens model still holds.
-    least_z = np.hypot(rays[..., 0], rays[..., 1]) / (1.1 * math.tan(math.acos(cos_corner)))
+    least_z = np.hypot(rays[..., 0], rays[..., 1]) / (
+        _FIELD_MARGIN * math.tan(math.acos(cos_corner))
+    )
     rays[..., 2] = np.maximum(rays[..., 2], least_z + 1e-12)
     coarse = camera.project(rays).astype(np.float32)
     half = _NODE_SPACING // 2

@@ -12,15 +12,26 @@ from star_tracker.model.camera import Camera
 from star_tracker.model.results import Smear
 
 FILTER_WIDTH_PX = 1.0  # σ: loses at most a fifth of the signal to noise from 0.5 to 2 px
+# The rest are chosen.
 SOFT_WIDTH_PX = 1.5  # spots wider than this get a filter of their own width
 WIDTH_PRIOR_SHARE = 0.12  # σ of one spot's width about the frame's, from focus across the field
 _FIT_SNR_SHARE = 0.8  # of the threshold: the fit and the filter see the noise a little differently
 # A spot is no star if it is under this share of the frame's width, and under this many pixels.
 _NARROWEST_SHARE, _NARROWEST_PX = 0.55, 0.55
 SHARPEST_SPOT_PX = 0.45  # σ; anything sharper cannot be told from a hot pixel
-_SOFTEST_SPOT_PX = 10.0
-_PROBE_STARS = 12
-_LARGE_OBJECT_AREAS = 8  # times a spot's
+_SOFTEST_SPOT_PX = 10.0  # σ; anything wider is taken for glow or cloud
+_PROBE_STARS = 12  # enough for a median width; each costs a fit with its shape free
+_RETRY_PROBE_STARS = 120  # if the highest peaks are mostly particle hits
+_SHAPE_STARS = 3  # that must be short for the frame to count as unsmeared
+_REFOCUS_WIDTH_PX = 1.8  # up to here a second filter gains too little to pay for its time
+_FEW_REGIONS = 4  # with fewer, the first filter may have missed soft stars
+_REFOCUS_RANGE_PX = 2.0, 6.0  # σ of the second filter: clearly wider, yet narrow beside a tile
+# A region is a bloomed star only if it has this many times a spot's area, and this peak SNR.
+# Below it, noise alone can swell a region that much.
+_BLOOMED_AREAS, _BLOOMED_PEAK_SNR = 2.5, 15
+_LARGE_OBJECT_AREAS = 8  # times a spot's: larger regions are kept only if round and bright
+_BRIGHT_SNR = 100  # from here a star's wings may make it large, even unsaturated
+_MAX_SHIFT_WIDTHS = 2  # and a pixel: a fit that moves further has found a neighbour
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +46,17 @@ class Probe:
 
 
 def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
+    """Estimate the spot width and the shot noise from the highest peaks.
+
+    1. Find the regions above the threshold, and set aside those too sharp for any optics.
+    2. Fit the highest with their shape free, and pool those of a plausible width.
+    3. If they are elongated, fit and pool them again, weighted with the shot noise just found.
+    """
     regions = filtered.regions(threshold_snr)
     sharp = filtered.too_sharp(regions, SHARPEST_SPOT_PX)
     regions, hot = regions.compress(~sharp), regions.compress(sharp)
     highest = regions.take(np.argsort(-regions["height"] / regions["noise"], kind="stable"))
-    for count in (_PROBE_STARS, 10 * _PROBE_STARS):  # the highest may be mostly particle hits
+    for count in (_PROBE_STARS, _RETRY_PROBE_STARS):
         starts = start_from_regions(highest[:count], filtered.width_px, elongated=True)
         stars = fit(filtered.image, starts, gain=0.0)
         resolved = np.flatnonzero(is_resolved(stars))[:_PROBE_STARS]
@@ -47,7 +64,7 @@ def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
             break
     stars = stars.take(resolved)
     optics = measure_optics(stars, as_round=True)
-    if not are_shorter(stars, SMEARED_WIDTHS, count=3):  # shapes matter, so weigh in shot noise
+    if not are_shorter(stars, SMEARED_WIDTHS, count=_SHAPE_STARS):
         stars = fit(filtered.image, stars, optics.gain)
         stars = stars[is_resolved(stars)]
         optics = measure_optics(stars, as_round=True)
@@ -66,10 +83,10 @@ def are_stars(stars: Array, width_px: float, threshold_snr: float) -> Array:
 
 
 def refocus(first: Probe, threshold_snr: float) -> Probe:
-    """Look again with a wider filter if the spots are soft, or may be."""
-    if first.optics.width_px <= 1.8 and len(first.regions) >= 4:
+    """Probe again with a wider filter if the spots are soft, or may be."""
+    if first.optics.width_px <= _REFOCUS_WIDTH_PX and len(first.regions) >= _FEW_REGIONS:
         return first
-    width_px = min(max(first.optics.width_px, 2.0), 6.0)
+    width_px = min(max(first.optics.width_px, _REFOCUS_RANGE_PX[0]), _REFOCUS_RANGE_PX[1])
     second = probe(FilteredImage(first.filtered.image, width_px), threshold_snr)
     return second if second.optics.width_px > SOFT_WIDTH_PX else first
 
@@ -77,25 +94,31 @@ def refocus(first: Probe, threshold_snr: float) -> Probe:
 def fit_spots(
     first: Probe, camera: Camera, smear: Smear | None, threshold_snr: float, max_stars: int
 ) -> Array:
-    """Fit every region that can be a star, which may be smeared by a few times its width."""
+    """Fit every region that can be a star, which may be smeared by a few times its width.
+
+    1. Start a fit at each region that is not too sharp, with the frame's width as its prior and
+       the shape that the `smear` gives it there.
+    2. Keep the fits that are significant, of a star's width and area, and still at their region.
+    """
     filtered, width_px = first.filtered, first.optics.width_px
     spot_area = HALF_HEIGHT_AREA * (width_px**2 + filtered.width_px**2)
     regions = first.regions.compress(~filtered.too_sharp(first.regions, width_px))[:max_stars]
     starts = start_from_regions(regions, filtered.width_px)
     # Bloomed stars keep their own width; the others are drawn towards the frame's.
     peak_snrs = regions["height"] / (regions["noise"] * filtered.noise_gain)
-    ordinary = (regions["area"] < 2.5 * spot_area) | (peak_snrs < 15)
+    ordinary = (regions["area"] < _BLOOMED_AREAS * spot_area) | (peak_snrs < _BLOOMED_PEAK_SNR)
     starts["value"][ordinary, WIDTH] = width_px
     starts["spread"][ordinary, WIDTH] = WIDTH_PRIOR_SHARE * width_px
     if smear:
         give_shape(starts, camera, smear)
     stars = fit(filtered.image, starts, first.optics.gain)
 
-    bloomed = is_round(regions) & ((stars["saturated"] > 0) | (stars["snr"] > 100))
+    bloomed = is_round(regions) & ((stars["saturated"] > 0) | (stars["snr"] > _BRIGHT_SNR))
     widths = stars["value"][:, WIDTH]
+    shifts_px = np.abs(stars["value"][:, :2] - starts["value"][:, :2]).max(axis=1)
     keep = (
         are_stars(stars, width_px, threshold_snr)
         & ((regions["area"] < _LARGE_OBJECT_AREAS * spot_area) | bloomed)
-        & (np.abs(stars["value"][:, :2] - starts["value"][:, :2]).max(axis=1) < 2 * widths + 1)
+        & (shifts_px < _MAX_SHIFT_WIDTHS * widths + 1)
     )
     return stars.compress(keep)

@@ -1,4 +1,4 @@
-"""Follow streaks along their length: find them from cold, join their pieces, place their ends."""
+"""Follow streaks along their length: detect pieces, join them, and place their ends."""
 
 import math
 from functools import cache
@@ -22,11 +22,30 @@ from star_tracker.imaging.fitting import (
 from star_tracker.imaging.regions import Filtered, FilteredImage
 from star_tracker.maths.geometry import Array, median
 
-_SEEDS = 14
-_STRETCHES = 1.03 ** np.arange(-6, 24)  # up to 2
-_SEED_SNR = 4.6
-# (pixels binned each way, length of the line filter in bins, directions tried)
+# Chosen, unless a derivation is given.
+_SEEDS = 14  # at each scale: more survive more clutter, and each costs a fit
+_SEED_SNR = 4.6  # noise passes it twice in a million samples
+# (pixels binned each way, length of the line filter in bins, directions tried): one scale for
+# short streaks, and one for long and faint ones
 _SCALES = ((2, 7, 6), (4, 13, 16))
+_SIGMA_PER_MAD = 1.483  # of a Gaussian: 1 / Φ⁻¹(¾)
+_NOISE_STRIDE = 5  # bins between the samples that give the noise, for speed
+_SEED_ANGLE_SIGMA_RAD = 0.3  # about half the step between the coarser scale's directions
+_MIN_TAP = 0.2  # smaller taps of a line filter cost time and add little signal
+_MAX_REACH_PX = 1000  # followed each way from a piece, which bounds the cost
+_MIN_PIECE_SNR = 4  # a fainter piece has no direction worth following
+_JOIN_ROUNDS = 3  # each longer fit gives a better direction to follow, and costs another
+_CAPPED_HEIGHTS = 2  # times the streak's: a star on its path cannot then bridge a long gap
+_MIN_GROWTH_WIDTHS = 3  # a smaller gain in length is within the blur of the ends
+_END_BLUR_PX = 2  # added to lengths, so that a spot's flux scales by a finite factor
+_REPEAT_WIDTHS = 3  # from a streak's path, within which a piece is part of it
+_CAPPED_SIGMAS = 3.5  # above a streak's height: anything brighter is another object
+_STRETCHES = 1.03 ** np.arange(-6, 24)  # 0.84 to 2, in steps that a fit can close
+_MIN_STRETCH_WIDTHS = 20  # shorter streaks have no room for a dip that stops a fit
+_MAX_LOG_PENALTY = 12  # from one streak against a stretch, so that no one streak decides
+_MIN_LOG_GAIN = 4  # a stretch must be e⁴, or 55, times likelier than none
+_STRETCH_MARGIN_PX, _SLIDE_MARGIN_PX = 4, 8  # of path, beyond the furthest end that is tried
+_SLIDE_STEP_PX = 0.5  # between the shifts tried: finer than the filter's width
 
 
 def path_px(stars: Array, steps_px: Array) -> Array:
@@ -62,7 +81,14 @@ def ridge_heights(filtered: Filtered, stars: Array) -> Array:
 
 
 def cold_seeds(filtered: FilteredImage, optics: Optics) -> Array:
-    """Pieces of the brightest streaks: what passes a local threshold under a short line filter."""
+    """Pieces of the brightest streaks: what passes a local threshold under a short line filter.
+
+    This needs no knowledge of the smear. At each scale:
+
+    1. Bin the image, and correlate it with a line of unit norm in each direction.
+    2. Take each bin's best response, and the noise from the median absolute response.
+    3. Fit a short streak at the highest local maxima, starting in the direction that won.
+    """
     found = []
     for binning, span, count in _SCALES:
         binning *= 2 if filtered.pixels.size > LARGE_FRAME_PIXELS else 1
@@ -77,7 +103,8 @@ def cold_seeds(filtered: FilteredImage, optics: Optics) -> Array:
         for response in responses[1:]:
             np.maximum(best, response, out=best)
         noise = max(
-            1.483 * median(np.abs(responses[0][::5, ::5])), filtered.image.noise_floor / binning
+            _SIGMA_PER_MAD * median(np.abs(responses[0][::_NOISE_STRIDE, ::_NOISE_STRIDE])),
+            filtered.image.noise_floor / binning,
         )
         is_peak = best == cv2.dilate(best, np.ones((span, span), np.uint8))
         rows, columns = np.nonzero(is_peak & (best > _SEED_SNR * noise))
@@ -94,7 +121,7 @@ def cold_seeds(filtered: FilteredImage, optics: Optics) -> Array:
         seeds["value"][:, LENGTH2] = (span * binning) ** 2
         by_direction = [response[rows, columns] for response in responses]
         seeds["value"][:, ANGLE] = np.argmax(by_direction, axis=0) * np.pi / count
-        seeds["spread"][:, ANGLE] = 0.3
+        seeds["spread"][:, ANGLE] = _SEED_ANGLE_SIGMA_RAD
         found.append(fit(filtered.image, seeds, optics.gain))
     return np.concatenate(found)
 
@@ -106,33 +133,45 @@ def _line_kernels(span: int, count: int) -> list[Array]:
     kernels = []
     for angle in np.arange(count) * np.pi / count:
         kernel = np.maximum(1 - np.abs(y * math.cos(angle) - x * math.sin(angle)), 0)
-        kernel *= (np.hypot(x, y) <= span / 2) & (kernel > 0.2)
+        kernel *= (np.hypot(x, y) <= span / 2) & (kernel > _MIN_TAP)
         kernels.append((kernel / np.linalg.norm(kernel)).astype(np.float32))
     return kernels
 
 
 def join_pieces(filtered: FilteredImage, pieces: Array, optics: Optics) -> Array:
-    """Extend each piece over everything in line with it that is as bright, and fit the whole."""
-    reach = min(max(filtered.pixels.shape) // 2, 1000)
+    """Extend each piece over everything in line with it that is as bright, and fit the whole.
+
+    In Gaussian noise, the log-likelihood that a ridge of height h runs from 0 to s is
+    proportional to Σ₀ˢ (I − h/2), over the samples I along its path.
+
+    1. Put each end where that sum is greatest.
+    2. Refit the pieces that grew, and drop those that now lie on another.
+    3. Repeat, along the better direction that the longer fit gives.
+    """
+    reach = min(max(filtered.pixels.shape) // 2, _MAX_REACH_PX)
     steps = np.arange(-reach, reach + 1.0)
-    stars = pieces[pieces["snr"] > 4]
-    for _ in range(3):  # each longer fit gives a better direction to follow
+    stars = pieces[pieces["snr"] > _MIN_PIECE_SNR]
+    for _ in range(_JOIN_ROUNDS):
         if not len(stars):
             break
         samples, _ = sample_along(filtered, stars, steps)
         heights = ridge_heights(filtered, stars)[:, None]
         # Summing light less half the streak's height, the total peaks at each end.
-        gains = np.minimum(samples, 2 * heights + stars["noise"][:, None]) - heights / 2
+        gains = (
+            np.minimum(samples, _CAPPED_HEIGHTS * heights + stars["noise"][:, None]) - heights / 2
+        )
         ahead = np.cumsum(gains[:, reach:], axis=1).argmax(axis=1)
         behind = np.cumsum(gains[:, reach::-1], axis=1).argmax(axis=1)
         old, new = lengths_px(stars), ahead + behind + 1.0
-        grown = (new > old + 3 * stars["value"][:, WIDTH]) | (stars["spread"][:, LENGTH2] == 0)
+        grown = (new > old + _MIN_GROWTH_WIDTHS * stars["value"][:, WIDTH]) | (
+            stars["spread"][:, LENGTH2] == 0
+        )
         if not grown.any():
             break
         stars[grown] = fit(
             filtered.image, _stretched(stars, (ahead - behind) / 2, new)[grown], optics.gain
         )
-        stars = without_repeats(stars[stars["snr"] > 4])
+        stars = without_repeats(stars[stars["snr"] > _MIN_PIECE_SNR])
     return stars
 
 
@@ -142,7 +181,7 @@ def _stretched(stars: Array, shifts_px: Array, lengths: Array) -> Array:
     curves = value[:, BEND] / np.maximum(value[:, LENGTH2], 1)
     offsets = np.column_stack([shifts_px, curves * shifts_px**2])
     value[:, :2] += np.einsum("ni,nij->nj", offsets, directions(stars))
-    value[:, FLUX] *= (lengths + 2) / (lengths_px(stars) + 2)
+    value[:, FLUX] *= (lengths + _END_BLUR_PX) / (lengths_px(stars) + _END_BLUR_PX)
     value[:, ANGLE] += 2 * curves * shifts_px
     value[:, LENGTH2], value[:, BEND] = lengths**2, curves * lengths**2
     free_shape(stars)
@@ -155,17 +194,22 @@ def without_repeats(stars: Array) -> Array:
     positions = stars["value"][:, :2]
     offsets = positions - positions[:, None]
     along, across = np.abs(np.einsum("nij,nmj->inm", directions(stars), offsets))
-    reach = 3 * stars["value"][:, WIDTH, None] + np.abs(stars["value"][:, BEND, None]) / 4
+    reach = (
+        _REPEAT_WIDTHS * stars["value"][:, WIDTH, None] + np.abs(stars["value"][:, BEND, None]) / 4
+    )
     covered = (along < lengths_px(stars)[:, None] / 2 + reach) & (across < reach)
     return stars[~np.triu(covered, 1).any(axis=0)]
 
 
 def _running_likelihood(filtered: Filtered, stars: Array, reach_px: int) -> tuple[Array, Array]:
-    """Steps along each path, and the log-likelihood gained if the path is lit up to each."""
+    """Steps along each path, and the log-likelihood gained if the path is lit up to each.
+
+    For a ridge of height h and samples I with noise n, it is Σ h (I − h/2) / (2√π σ n²).
+    """
     heights, steps = ridge_heights(filtered, stars)[:, None], np.arange(-reach_px, reach_px + 1.0)
     samples, inside = sample_along(filtered, stars, steps)
     noise = stars["noise"][:, None] * filtered.noise_gain
-    gains = inside * heights * (np.minimum(samples, heights + 3.5 * noise) - heights / 2)
+    gains = inside * heights * (np.minimum(samples, heights + _CAPPED_SIGMAS * noise) - heights / 2)
     # The filter spreads each pixel's noise over 2√π σ of the path.
     return steps, np.cumsum(gains / (noise**2 * 2 * math.sqrt(math.pi) * filtered.width_px), axis=1)
 
@@ -174,21 +218,26 @@ def best_stretch(filtered: FilteredImage, stars: Array) -> float:
     """The factor by which all these streaks together are clearly longer than their records.
 
     A fit of one faint streak stops at the first dip, and so would confirm too short a smear.
+
+    1. For each streak and factor, take the log-likelihood of that length at its best place.
+    2. Sum over the streaks, each counted from its own best factor and capped.
+    3. Return the best factor if it clearly beats 1.
     """
     lengths = lengths_px(stars)
-    if not len(stars) or lengths.max() < 20 * filtered.width_px:
+    if not len(stars) or lengths.max() < _MIN_STRETCH_WIDTHS * filtered.width_px:
         return 1.0
     slack = int(lengths.max() / 2)
-    reach = 3 * slack + 4
+    reach = 3 * slack + _STRETCH_MARGIN_PX
     _, totals = _running_likelihood(filtered, stars, reach)
     halves = np.round(lengths[:, None] * _STRETCHES / 2).astype(int)[..., None]
     row_starts = np.arange(len(stars))[:, None, None] * totals.shape[1]
     middles = row_starts + reach + np.arange(-slack, slack + 1)
     scores = (totals.take(middles + halves) - totals.take(middles - halves)).max(axis=2)
-    # Capped, so that no one streak decides.
-    votes = np.maximum(scores - scores.max(axis=1, keepdims=True), -12).sum(axis=0)
+    votes = np.maximum(scores - scores.max(axis=1, keepdims=True), -_MAX_LOG_PENALTY).sum(axis=0)
     best = votes.argmax()
-    return float(_STRETCHES[best]) if votes[best] > votes[_STRETCHES == 1][0] + 4 else 1.0
+    return (
+        float(_STRETCHES[best]) if votes[best] > votes[_STRETCHES == 1][0] + _MIN_LOG_GAIN else 1.0
+    )
 
 
 def slide(filtered: Filtered, stars: Array) -> tuple[Array, Array]:
@@ -196,11 +245,14 @@ def slide(filtered: Filtered, stars: Array) -> tuple[Array, Array]:
 
     Only its ends place a streak along its length. In a faint one noise makes several places
     likely, which a fit that climbs to the nearest does not see.
+
+    With T the running log-likelihood, L the length and a flat prior, the posterior of a shift
+    s is proportional to exp(T(s + L/2) − T(s − L/2)).
     """
     lengths = lengths_px(stars)
-    reach = math.ceil(lengths.max()) + 8
+    reach = math.ceil(lengths.max()) + _SLIDE_MARGIN_PX
     steps, totals = _running_likelihood(filtered, stars, reach)
-    shifts = np.arange(-(reach // 2), reach // 2, 0.5)
+    shifts = np.arange(-(reach // 2), reach // 2, _SLIDE_STEP_PX)
     scores = np.array(
         [
             np.interp(shifts + half, steps + 0.5, total)
@@ -208,8 +260,8 @@ def slide(filtered: Filtered, stars: Array) -> tuple[Array, Array]:
             for half, total in zip(lengths / 2, totals, strict=True)
         ]
     )
-    scores[np.abs(shifts) > lengths[:, None] / 2 + 2] = -np.inf
-    chances = np.exp(scores - scores.max(axis=1, keepdims=True))
-    chances /= chances.sum(axis=1, keepdims=True)
-    means = chances @ shifts
-    return means, chances @ shifts**2 - means**2
+    scores[np.abs(shifts) > lengths[:, None] / 2 + _END_BLUR_PX] = -np.inf
+    posterior = np.exp(scores - scores.max(axis=1, keepdims=True))
+    posterior /= posterior.sum(axis=1, keepdims=True)
+    means = posterior @ shifts
+    return means, posterior @ shifts**2 - means**2

@@ -4,6 +4,8 @@ This is McVittie's Bayesian pair and scene matching, with one more class: that t
 not catalogue stars at all. Every catalogue pair or triple that fits gets its odds against that
 class, averaged over all attitudes as in verification.py. The best is false with the probability
 that is left to its rivals and to that class.
+
+Source: McVittie, "Development and Performance Characterization of Colour Star Trackers".
 """
 
 import itertools
@@ -29,12 +31,21 @@ from star_tracker.model.response import TYPICAL, radii2_of
 from star_tracker.model.results import Attitude, Centroids
 
 STAR_COUNTS = (2, 3)
+# Chosen, unless a derivation is given.
 _STARS_PER_FIELD = 14  # on average; enough for the brightest three of a poor field
-_NEIGHBOURS = 64
+_MIN_DEPTH = 100  # stars, however wide the field
+_NEIGHBOURS = 64  # listed for each star: they lie within a field's diagonal, so over several fields
 _MAX_DEPTH, _MAX_TABLE_PAIRS, _MAX_FITTING_PAIRS = 16_000, 600_000, 1000  # for memory and time
-_GATE_SIGMAS = 5.0
+_GATE_SIGMAS = 5.0  # loses under one true pair in a million
+_THIRD_GATE_CHI2 = _GATE_SIGMAS**2 + 5  # about as safe, with two degrees of freedom
+_ABERRATION = 1e-4  # the Earth's speed over light's, by which a chord may differ from the table's
 _FLOOR_PX = 0.07  # what a calibration leaves
-_BLEND_WIDTHS = 6.0
+_BLEND_WIDTHS = 6.0  # closer spots disturb each other, as PULL_WIDTHS in native/field.c
+# Where companions are sought, and how many: well beyond the distance at which they blend.
+_COMPANION_WIDTHS, _COMPANION_MARGIN_RAD, _MAX_COMPANIONS = 20, 2e-3, 20
+_MAX_EXPONENT = 100  # keeps exp() finite; the probability is 1 long before
+# The σ of the detection limit's logarithm: this many times a star's scatter, and a floor.
+_LIMIT_SCATTERS, _LIMIT_SIGMA = 1.5, 0.15
 _MISSED_SHARE = 0.05  # of the stars that should have been detected
 _ODD_SHARE = 0.05  # of stars that are variable, blended, or have the wrong B−V
 _ODD_COLOUR_SIGMA, _ODD_BRIGHTNESS_SIGMA = 0.15, 0.8  # of their natural logarithms
@@ -67,43 +78,56 @@ def applies(centroids: Centroids) -> bool:
 def search(
     detections: Detections, catalogue: Catalogue, observer: Observer, mirrored: bool | None
 ) -> Verdict | None:
-    """Weigh all that fits. If it is not known whether the image is `mirrored`, both are rivals."""
+    """Weigh all that fits. If it is not known whether the image is `mirrored`, both are rivals.
+
+    1. List the catalogue stars that fit the angles, with the likelihood ratio of the positions.
+    2. Multiply by the ratios of the fluxes and the colours, and by the probability that every
+       other star in that field went undetected. This gives each candidate's odds Λ.
+    3. The best is false with probability d / (1 + d), where d = (Σ Λ_rival + w) / Λ_best, and w
+       is the prior weight of the detections not being catalogue stars.
+    """
     half_width, half_height = detections.half_size
     table = _table(catalogue, half_width, half_height, round(observer.years_since_j2000))
     vectors = observer.sees(catalogue, np.arange(len(table.neighbours)))
-    hands = [False, True] if mirrored is None else [mirrored]
-    fits = [_fit_angles(detections, table, vectors, hand) for hand in hands]
+    parities = [False, True] if mirrored is None else [mirrored]
+    fits = [_fit_angles(detections, table, vectors, parity) for parity in parities]
     stars, rotations, log_odds = map(np.concatenate, zip(*fits, strict=True))
     if not len(stars):
         return None
-    flipped = np.repeat(hands, [len(fit[0]) for fit in fits])
+    flipped = np.repeat(parities, [len(fit[0]) for fit in fits])
 
     log_light_odds, faintest = _weigh_brightness(detections.centroids, catalogue, stars)
     log_light_odds += log_odds_of_colours(detections.centroids, catalogue, stars)
-    log_odds += log_light_odds - math.log(len(hands))
+    log_odds += log_light_odds - math.log(len(parities))
     others = table.neighbours[stars[:, 0]]
     rays = vectors[others] @ rotations
     rays[flipped, :, 0] *= -1
-    log_odds += _log_chance_unseen(detections, catalogue, others, rays, faintest)
+    log_odds += _log_probability_undetected(detections, catalogue, others, rays, faintest)
 
     best = int(np.argmax(log_odds))
     rivals = float(np.delete(np.exp(log_odds - log_odds[best]), best).sum())
-    doubt = rivals + _NULL_WEIGHT * math.exp(min(-log_odds[best], 100))
+    odds_against = rivals + _NULL_WEIGHT * math.exp(min(-log_odds[best], _MAX_EXPONENT))
     return Verdict(
         stars[best], rotations[best], bool(flipped[best]), rivals / (1 + rivals),
-        doubt / (1 + doubt),
+        odds_against / (1 + odds_against),
     )  # fmt: skip
 
 
 def attitude_of(
     verdict: Verdict, detections: Detections, catalogue: Catalogue, observer: Observer
 ) -> Attitude:
-    """The weighted fit to the verdict's stars, allowing for their close companions."""
+    """The weighted fit to the verdict's stars, allowing for their close companions.
+
+    One Gauss–Newton step from the verdict's attitude: δ = (HᵀWH)⁻¹ HᵀW e, with covariance
+    (HᵀWH)⁻¹. Here e are the errors in the image plane, H their derivatives by a small rotation,
+    and W their inverse variances.
+    """
     centroids, rotation = detections.centroids, verdict.icrs_from_camera
     directions, variances = observer.sees(catalogue, verdict.stars), _variances(detections)
     width = centroids.spot_width_px * detections.pixel
+    radius_rad = _COMPANION_WIDTHS * width + _COMPANION_MARGIN_RAD
     for index, direction in enumerate(directions):
-        spots = field_stars(catalogue, observer, direction, 20 * width + 2e-3, 20, width)
+        spots = field_stars(catalogue, observer, direction, radius_rad, _MAX_COMPANIONS, width)
         if len(spots.stars):
             nearest = np.argmax(spots.vectors_icrs @ direction)
             directions[index] = spots.vectors_icrs[nearest]
@@ -145,7 +169,7 @@ def _table(
     catalogue: Catalogue, half_width: float, half_height: float, years_since_j2000: int
 ) -> _Table:
     widest = 2 * math.sin(math.atan(math.hypot(half_width, half_height)))
-    wanted = max(_STARS_PER_FIELD * math.pi / (half_width * half_height), 100)
+    wanted = max(_STARS_PER_FIELD * math.pi / (half_width * half_height), _MIN_DEPTH)
     affordable = math.sqrt(8 * _MAX_TABLE_PAIRS) / widest
     depth = round(min(wanted, affordable, _MAX_DEPTH, len(catalogue)))
     vectors = Observer(years_since_j2000, np.zeros(3)).sees(catalogue, np.arange(depth))
@@ -166,14 +190,22 @@ def _variances(detections: Detections) -> Array:
 def _fit_angles(
     detections: Detections, table: _Table, vectors: Array, mirrored: bool
 ) -> tuple[Array, Array, Array]:
-    """The stars (k, n), attitudes (k, 3, 3) and log odds (k,) of all that fits the positions."""
+    """The stars (k, n), attitudes (k, 3, 3) and log odds (k,) of all that fits the positions.
+
+    1. Find the pairs, in both orders, whose chord is within the gate of the longest one seen, c.
+       Each gives an attitude by TRIAD (Black, "A passive system for determining the attitude
+       of a satellite").
+    2. Over all attitudes, the two positions have the density N(Δc; σ₁² + σ₂²) / (4π · 2πc).
+    3. A third detection needs a star where it points, and adds a two-dimensional Gaussian.
+    4. Divide by the density of chance detections, which is 1 / area for each.
+    """
     rays, variances = detections.rays() * (-1 if mirrored else 1, 1, 1), _variances(detections)
     count = len(rays)
     chords = np.linalg.norm(rays[:, None] - rays, axis=2)
     one, two = divmod(int(np.argmax(chords)), count)  # the longest side fixes the attitude best
     chord, variance = chords[one, two], variances[one] + variances[two]
     gaps = np.sort(chords, axis=1)[:, 1]
-    gate = _GATE_SIGMAS * math.sqrt(variance) + 1e-4 * chord  # the table has no aberration
+    gate = _GATE_SIGMAS * math.sqrt(variance) + _ABERRATION * chord
     start, end = np.searchsorted(table.chords, (chord - gate, chord + gate))
     blend = _BLEND_WIDTHS * detections.centroids.spot_width_px * detections.pixel
     if not gaps.min() > blend or end - start > _MAX_FITTING_PAIRS:
@@ -192,12 +224,12 @@ def _fit_angles(
         others = table.neighbours[stars[:, one]]
         cosines = (vectors[others] @ (rotations @ rays[third])[:, :, None])[:, :, 0]
         chi2 = 2 * (1 - cosines) / variance
-        rows, columns = np.nonzero(chi2 < _GATE_SIGMAS**2 + 5)
+        rows, columns = np.nonzero(chi2 < _THIRD_GATE_CHI2)
         stars, rotations = stars[rows], rotations[rows]
         stars[:, third] = others[rows, columns]
         log_odds = log_odds[rows] - chi2[rows, columns] / 2 - math.log(2 * math.pi * variance)
 
-    # Chance puts a detection anywhere in the image, but clutter that huddles earns nothing for it.
+    # Chance puts a detection anywhere in the image, but clutter may also come in clusters.
     areas = 4 * detections.half_size.prod() * rays[:, 2] ** 3
     areas[1:] = np.minimum(areas, 4 * math.pi * gaps**2)[1:]
     return stars, rotations, log_odds + np.log(areas).sum()
@@ -206,7 +238,11 @@ def _fit_angles(
 def _weigh_brightness(
     centroids: Centroids, catalogue: Catalogue, stars: Array
 ) -> tuple[Array, Array]:
-    """The log odds of the fluxes, and the faintest flux on each candidate's scale."""
+    """The log odds of the fluxes, and the faintest flux on each candidate's scale.
+
+    ln(flux / exposure) is the response's prediction, plus an offset common to the frame, plus
+    each star's own scatter and noise. The alternative is a power law of star counts.
+    """
     response, count = centroids.camera.response or TYPICAL, len(centroids)
     radii2 = radii2_of(centroids.positions_px, centroids.camera.centre_px)
     expected = response.expected(catalogue.b_v[stars], catalogue.magnitudes[stars], radii2)
@@ -230,7 +266,9 @@ def _weigh_brightness(
 def log_odds_of_colours(centroids: Centroids, catalogue: Catalogue, stars: Array) -> Array:
     """That the centroids have the colours of each row of `stars` (k, n), against any others'.
 
-    Chance detections are granted the colours of stars, as they may be uncatalogued ones.
+    Chance detections are granted the colours of stars, as they may be uncatalogued ones. So this is
+    the density of the log ratios about the response's prediction from each star's B−V, over
+    their density about the mean of the naked-eye stars, whose spread is added.
     """
     colours, covariances = centroids.colours, centroids.colour_covariances
     if colours is None or covariances is None:
@@ -245,13 +283,15 @@ def log_odds_of_colours(centroids: Centroids, catalogue: Catalogue, stars: Array
     own = covariances[known] / ratios[:, :, None] / ratios[:, None, :]
     own += np.diag(np.square(response.scatter[:2]))
     expected = response.expected(catalogue.b_v[stars], catalogue.magnitudes[stars], radii2)[..., :2]
-    as_these = _log_density(np.log(ratios) - expected, own, shared, _ODD_COLOUR_SIGMA)
+    as_candidates = _log_density(np.log(ratios) - expected, own, shared, _ODD_COLOUR_SIGMA)
 
     sample = catalogue.b_v[_USUAL_STARS]
     usual = response.expected(sample, np.zeros(len(sample)), 0.0)[:, :2]
     vignetting = np.outer(radii2, response.coefficients[3:8:4])
     errors = np.log(ratios) - usual.mean(axis=0) - vignetting
-    return as_these - _log_density(errors[None], own + np.cov(usual.T), shared, _ODD_COLOUR_SIGMA)
+    return as_candidates - _log_density(
+        errors[None], own + np.cov(usual.T), shared, _ODD_COLOUR_SIGMA
+    )
 
 
 def _log_density(errors: Array, own: Array, shared: Array, odd_sigma: float) -> Array:
@@ -271,10 +311,14 @@ def _log_density(errors: Array, own: Array, shared: Array, odd_sigma: float) -> 
     return np.logaddexp.reduce(log_scales[:, None] - chi2 / 2, axis=0)
 
 
-def _log_chance_unseen(
+def _log_probability_undetected(
     detections: Detections, catalogue: Catalogue, others: Array, rays: Array, faintest: Array
 ) -> Array:
-    """That the `others` (k, m), which lie along these rays, were all missed or too faint."""
+    """That the `others` (k, m), which lie along these rays, were all missed or too faint.
+
+    The sum of ln(m + (1 − m) Φ((faintest − expected) / σ)) over those in the image and clear of
+    the detections, where m is the share of stars that are missed however bright.
+    """
     centroids, camera = detections.centroids, detections.camera
     response = camera.response or TYPICAL
     reach_x, reach_y = detections.half_size
@@ -286,8 +330,8 @@ def _log_chance_unseen(
     apart = (detections.rays() @ rays.T).max(axis=0) < math.cos(blend)
     radii2 = radii2_of(pixels, camera.centre_px)
     expected = response.expected(catalogue.b_v[stars], catalogue.magnitudes[stars], radii2)[:, 2]
-    sigma = math.hypot(1.5 * response.scatter[2], 0.15)  # the limit is itself unsure
+    sigma = math.hypot(_LIMIT_SCATTERS * response.scatter[2], _LIMIT_SIGMA)
     from scipy.special import ndtr  # slow to import, and most frames never come here
 
-    chances = _MISSED_SHARE + (1 - _MISSED_SHARE) * ndtr((faintest[rows] - expected) / sigma)
-    return np.bincount(rows, np.log(chances) * (apart & camera.contains(pixels)), len(others))
+    probabilities = _MISSED_SHARE + (1 - _MISSED_SHARE) * ndtr((faintest[rows] - expected) / sigma)
+    return np.bincount(rows, np.log(probabilities) * (apart & camera.contains(pixels)), len(others))

@@ -9,7 +9,16 @@ import numpy as np
 from star_tracker.maths.geometry import Array, median
 from star_tracker.native import kernels
 
-_TILE_PX = 32
+# Chosen, unless a derivation is given.
+_TILE_PX = 32  # smaller tiles follow glow more closely, but take in more of a star's light
+_ROW_STEP = 2  # every second row gives a tile's level, in half the time
+_LINE_CLIP_SIGMAS = 3.0  # so that a star does not raise its row's or column's mean
+_IQR_SIGMAS = 1.349  # the interquartile range of a Gaussian: 2 Φ⁻¹(¾)
+CHANCE_TIES = 2  # pixels that may share the highest value without being clipped
+_FILL_STRIDE = 17  # between the pixels whose median replaces NaN; a prime, to avoid patterns
+_SAFE_RANGE = 1e-3, 1e8  # of the largest value, in which float32 holds the fit's sums of squares
+_STEP_SAMPLES = 500  # pixels, among which two are very likely one count apart
+_FLOAT_STEP_SHARE = 1e-5  # of the top value, for a flat float image: well above float32's rounding
 _CEILING_SHARE = 0.02  # of the range: compression and dark frames leave a clipped top uneven
 LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles and bins are twice the size
 _LINE_PATTERN_RATIO = 1.6  # rows that scatter this much more than noise explains are levelled
@@ -28,7 +37,7 @@ class FlatImage:
     @property
     def clipped(self) -> bool:
         """Whether the ceiling is real, and not just the brightest pixel."""
-        return bool(np.count_nonzero(self.raw == self.raw.max()) > 2)
+        return bool(np.count_nonzero(self.raw == self.raw.max()) > CHANCE_TIES)
 
 
 def flatten(pixels: Array, bayer: str | None = None) -> FlatImage:
@@ -46,9 +55,18 @@ def flatten(pixels: Array, bayer: str | None = None) -> FlatImage:
 
 
 def _flatten_plane(raw: Array) -> FlatImage:
+    """Model a pixel as a smooth level, plus an offset for its row and its column, plus noise.
+
+    The level follows Bertin and Arnouts, "SExtractor: Software for source extraction".
+
+    1. Take each tile's clipped mean and σ. The noise is the median σ, and at least the
+       q / √12 that rounding to steps of q makes.
+    2. Median-filter the means, interpolate them bilinearly, and subtract.
+    3. Subtract the rows' means too, if they scatter well over noise / √length. Likewise columns.
+    """
     height, width = raw.shape
     scale = 2 if raw.size > LARGE_FRAME_PIXELS else 1
-    levels, sigmas = tile_statistics(raw, _TILE_PX * scale, row_step=2 * scale)
+    levels, sigmas = tile_statistics(raw, _TILE_PX * scale, row_step=_ROW_STEP * scale)
     top = float(raw.max())
     noise_floor = _count_step(raw, top) / math.sqrt(12)
     noise = max(median(sigmas), noise_floor)
@@ -56,12 +74,12 @@ def _flatten_plane(raw: Array) -> FlatImage:
     residual = np.empty(raw.shape, np.float32)
     row_sums, column_sums = np.empty(height, np.float32), np.zeros(width, np.float32)
     kernels.subtract_levels(
-        raw, _without_outliers(levels), 3.0 * noise, residual, row_sums, column_sums
+        raw, _without_outliers(levels), _LINE_CLIP_SIGMAS * noise, residual, row_sums, column_sums
     )
     for offsets, length in ((row_sums[:, None] / width, width), (column_sums / height, height)):
         ordered = np.sort(offsets, axis=None)
         low, middle, high = ordered[len(ordered) // 4 :: len(ordered) // 4][:3]
-        if (high - low) / 1.349 > _LINE_PATTERN_RATIO * noise / math.sqrt(length):
+        if (high - low) / _IQR_SIGMAS > _LINE_PATTERN_RATIO * noise / math.sqrt(length):
             residual -= offsets - middle
 
     ceiling = ceiling_of(top, float(levels.min()))
@@ -89,10 +107,10 @@ def to_mono(pixels: Array) -> Array:
         mono = np.array(pixels if pixels.ndim == 2 else pixels.mean(axis=2), np.float32, order="C")
     finite = np.isfinite(mono)
     if not finite.all():
-        mono[~finite] = np.median(mono[finite][::17]) if finite.any() else 0
+        mono[~finite] = np.median(mono[finite][::_FILL_STRIDE]) if finite.any() else 0
     # Physical units can be so large or small that their squares leave float32's range.
     largest = max(float(mono.max()), -float(mono.min()))
-    if largest and not 1e-3 < largest < 1e8:
+    if largest and not _SAFE_RANGE[0] < largest < _SAFE_RANGE[1]:
         mono /= largest
     return mono
 
@@ -108,12 +126,12 @@ def tile_statistics(image: Array, tile_px: int, row_step: int) -> tuple[Array, A
 
 def _count_step(raw: Array, top: float) -> float:
     """The step between pixel values, which is not 1 when 12 bits are stored in 16."""
-    values = np.sort(raw.ravel()[:: raw.size // 500 + 1].astype(np.float32))
+    values = np.sort(raw.ravel()[:: raw.size // _STEP_SAMPLES + 1].astype(np.float32))
     steps = values[1:] - values[:-1]
     steps = steps[steps > 0]
     if len(steps) > 1:
         return float(steps.min())
-    return 1.0 if raw.dtype.kind == "u" else (abs(top) or 1.0) * 1e-5
+    return 1.0 if raw.dtype.kind == "u" else (abs(top) or 1.0) * _FLOAT_STEP_SHARE
 
 
 def _without_outliers(levels: Array) -> Array:

@@ -29,7 +29,20 @@ STAR = np.dtype(
         ("elongation_weight", float),
     ]
 )
-FREE = 1e15  # a prior's σ that says nothing
+FREE = 1e15  # the σ of an uninformative prior
+_RADIUS_WIDTHS, _RADIUS_MARGIN_PX = 2.7, 1.2  # as in native/fit.c
+# The rest are chosen, unless a derivation is given.
+_SKY_PRIOR_SHARE = 0.3  # of a pixel's noise: how far the local sky may be from the background
+_MIN_START_VARIANCE_PX2 = 0.4  # a fit that starts narrower may settle on one pixel
+_WING_MARGIN_PX = 1.5  # beyond a region, so that a saturated star has unsaturated pixels
+_LENGTH2_PRIOR_PX2 = 100  # lets even a round start grow to about 10 px
+_ANGLE_PRIOR_RAD = 1.0  # nearly free, yet holds the direction of a round spot
+_MIN_BENT_LENGTH_PX = 30  # shorter streaks are too straight for a bend to be measured
+_BEND_PRIOR_SHARE = 0.1  # of the length
+_MISFIT_SIGMAS = 3  # a mean χ² of n pixels has a σ of √(2 / n)
+_MIN_WEIGHT_PX = 1.2  # σ; a narrower weight pulls a centre of gravity towards pixel centres
+_WINDOW_WIDTHS = 3  # a centre of gravity's reach: further pixels add only noise
+_RECENTRINGS = 12  # each at least halves the error of a weighted centre of gravity
 _FEW_SATURATED = 3  # pixels; with more, the width comes from the wings alone
 _FEW_STARS = 3  # the least of which a median can pass over a bad one
 # Weights are capped: bright stars know best, but no one star may decide.
@@ -39,7 +52,7 @@ _MEAN_OVER_MEDIAN = 1.15  # of a χ² with about five degrees of freedom, as a s
 
 @dataclass(frozen=True)
 class Optics:
-    """What a frame's own stars say of the camera."""
+    """What a frame's own stars show of the camera."""
 
     width_px: float = 0.5  # σ of a spot, with the pixel's blur
     gain: float = 0.0  # variance per count of starlight
@@ -50,7 +63,7 @@ def new_stars(positions_px: Array, fluxes: Array, widths_px: Array | float, nois
     stars = np.zeros(len(positions_px), STAR)
     value, spread = stars["value"], stars["spread"]
     value[:, :2], value[:, FLUX], value[:, WIDTH] = positions_px, fluxes, widths_px
-    spread[:, :SKY], spread[:, SKY], spread[:, WIDTH] = FREE, 0.3 * noise, widths_px
+    spread[:, :SKY], spread[:, SKY], spread[:, WIDTH] = FREE, _SKY_PRIOR_SHARE * noise, widths_px
     stars["noise"] = noise
     return stars
 
@@ -63,12 +76,12 @@ def start_from_regions(regions: Array, filter_width_px: float, elongated: bool =
     stars = new_stars(
         np.column_stack([regions["x"], regions["y"]]),
         2 * regions["sum"],  # a region holds the half of the light that is above half height
-        np.sqrt(np.maximum(across_px2 - filter_width_px**2, 0.4)),
+        np.sqrt(np.maximum(across_px2 - filter_width_px**2, _MIN_START_VARIANCE_PX2)),
         regions["noise"],
     )
-    stars["min_radius"] = np.sqrt(across_px2 * HALF_HEIGHT_AREA / np.pi) + 1.5
+    stars["min_radius"] = np.sqrt(across_px2 * HALF_HEIGHT_AREA / np.pi) + _WING_MARGIN_PX
     if elongated:
-        stars["value"][:, LENGTH2] = 24 * excess + 1
+        stars["value"][:, LENGTH2] = 24 * excess + 1  # a line's variance is L² / 12
         stars["value"][:, ANGLE] = np.arctan2(2 * regions["xy"], regions["xx"] - regions["yy"]) / 2
         free_shape(stars)
     return stars
@@ -77,8 +90,13 @@ def start_from_regions(regions: Array, filter_width_px: float, elongated: bool =
 def free_shape(stars: Array) -> None:
     """Let length, direction and, for long streaks, bend be fitted."""
     lengths2 = stars["value"][:, LENGTH2]
-    stars["spread"][:, LENGTH2], stars["spread"][:, ANGLE] = lengths2 + 100, 1.0
-    stars["spread"][:, BEND] = np.where(lengths2 > 30**2, 0.1 * np.sqrt(lengths2), 0)
+    stars["spread"][:, LENGTH2], stars["spread"][:, ANGLE] = (
+        lengths2 + _LENGTH2_PRIOR_PX2,
+        _ANGLE_PRIOR_RAD,
+    )
+    stars["spread"][:, BEND] = np.where(
+        lengths2 > _MIN_BENT_LENGTH_PX**2, _BEND_PRIOR_SHARE * np.sqrt(lengths2), 0
+    )
 
 
 def flux_snrs(stars: Array) -> Array:
@@ -89,10 +107,11 @@ def flux_snrs(stars: Array) -> Array:
 
 def fit_radius_px(width_px: float) -> float:
     """Of the pixels that a fit reads around a star's path, as in native/fit.c."""
-    return 2.7 * width_px + 1.2
+    return _RADIUS_WIDTHS * width_px + _RADIUS_MARGIN_PX
 
 
 def fit(image: FlatImage, starts: Array, gain: float) -> Array:
+    """Fit each STAR record from its start; native/fit.c gives the model and the steps."""
     stars = starts.copy()
     kernels.fit_stars(image.raw, image.residual, image.ceiling, gain, stars)
     return stars
@@ -101,7 +120,9 @@ def fit(image: FlatImage, starts: Array, gain: float) -> Array:
 def measure_optics(stars: Array, as_round: bool = False) -> Optics:
     """Pool the spot width and the shot noise of fitted stars, leaving saturated ones for last.
 
-    With `as_round`, any length counts as width.
+    With `as_round`, any length counts as width: σ² + L² / 24 is the mean of the two axes'
+    variances. Both results are weighted medians with capped weights: the width by each star's
+    SNR, and the gain by its inverse variance.
     """
     snrs, value = stars["snr"], stars["value"]
     usable = snrs > 0
@@ -128,9 +149,9 @@ def covariances(stars: Array) -> Array:
 
 
 def widened(covariances: Array, misfits: Array, pixel_counts: Array) -> Array:
-    """Scale up the covariances of stars whose mean χ² says that the model does not fit."""
-    chance = 1 + 3 * np.sqrt(2 / np.maximum(pixel_counts, 1))
-    return covariances * np.where(misfits > chance, misfits, 1)[:, None, None]
+    """Scale up the covariances of stars whose mean χ² shows that the model does not fit."""
+    limit = 1 + _MISFIT_SIGMAS * np.sqrt(2 / np.maximum(pixel_counts, 1))
+    return covariances * np.where(misfits > limit, misfits, 1)[:, None, None]
 
 
 def centres_of_gravity(
@@ -138,10 +159,16 @@ def centres_of_gravity(
 ) -> tuple[Array, Array]:
     """Positions and covariances from the first moment of a window around each spot.
 
-    The weighted form multiplies by a Gaussian, re-centred until it settles.
+    Source: Calitz, "The Design and Implementation of a Stellar Gyroscope for Accurate Angular
+    Rate Estimation on CubeSats".
+
+    1. x = Σ w I p / Σ w I, over the pixels at p with values I. In the plain form w = 1.
+    2. In the weighted form w is a Gaussian of width σ_w about x, so repeat until x settles.
+    3. The covariance is Σ g gᵀ (noise² + gain × I), with g = ∂x/∂I = k w (p − x) / Σ w I.
+       Here k is 1, or 1 + σ² / σ_w² in the weighted form.
     """
-    weight_px = max(optics.width_px, 1.2)  # a narrower weight pulls towards pixel centres
-    reach = math.ceil(3 * optics.width_px)
+    weight_px = max(optics.width_px, _MIN_WEIGHT_PX)
+    reach = math.ceil(_WINDOW_WIDTHS * optics.width_px)
     steps = np.arange(-reach, reach + 1)
     window = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     positions = stars["value"][:, :2]
@@ -149,7 +176,7 @@ def centres_of_gravity(
     inside = np.clip(pixels, 0, np.array(image.raw.shape[::-1]) - 1)
     values = image.residual[inside[..., 1], inside[..., 0]] * (inside == pixels).all(axis=2)
     weights = np.ones_like(values)
-    for _ in range(12 if weighted else 1):
+    for _ in range(_RECENTRINGS if weighted else 1):
         if weighted:
             distances2 = ((pixels - positions[:, None]) ** 2).sum(axis=2)
             weights = np.exp(-distances2 / (2 * weight_px**2))

@@ -8,9 +8,17 @@ import numpy as np
 from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array
 
-_B_V_RANGE = (-0.25, 1.7)
-_SUN_B_V = 0.65
+_B_V_RANGE = (-0.25, 1.7)  # holds most stars; the quadratic is not extrapolated beyond it
+_SUN_B_V = 0.65  # stands in where the catalogue has no colour
+CHI2_MEDIAN = 0.455  # with one degree of freedom
+# The rest are chosen. Scatters and offsets are σ of natural logarithms.
 _PRIOR_PRECISIONS = (0, 0.1, 4, 4)  # of the terms, so that few stars fit few of them
+_START_SCATTER = 0.05  # about TYPICAL's, for the first weights
+_MIN_SCATTER = 0.005  # so that a lucky fit to few stars is not taken as exact
+_ITERATIONS = 8  # of reweighting, each a 4×4 solve
+_OUTLIER_CHI2 = 9  # a star 3σ off has half its weight
+_OFFSET_ERRORS = 2  # times the mean's standard error, as the other terms are uncertain too
+_MIN_BRIGHTNESS_OFFSET = 0.2  # haze and ageing change the brightness scale after calibration
 
 
 @dataclass(frozen=True)
@@ -70,21 +78,27 @@ def fit_response(
     """From the three logarithms (n, 3) measured for identified stars.
 
     Without exposure times, brightness is not `scaled`, and only its differences mean anything.
+
+    Each row is fitted by iteratively reweighted least squares:
+
+    1. Solve (AᵀWA + Λ) c = AᵀW y, for the features A and the prior's precisions Λ.
+    2. From the residuals e and the variances v, take the scatter s² = median(e² / 0.455 − v).
+    3. Set W = 1 / (v + s² + e² / 9), which are Cauchy's weights, and repeat.
     """
     features = _features(b_v, radii2)
     targets = logarithms + np.outer(magnitudes, (0, 0, 0.4 * math.log(10)))
     rows, scatters, offsets = [], [], []
     for target, variance in zip(targets.T, variances.T, strict=True):
-        weights = 1 / (variance + 0.05**2)
-        for _ in range(8):
+        weights = 1 / (variance + _START_SCATTER**2)
+        for _ in range(_ITERATIONS):
             normal = features.T * weights @ features + np.diag(_PRIOR_PRECISIONS)
             row = np.linalg.solve(normal, features.T * weights @ target)
             squares = (target - features @ row) ** 2
             # The least scatter that leaves half the stars within 0.67σ.
-            scatter2 = max(float(np.median(squares / 0.455 - variance)), 0.005**2)
-            weights = 1 / (variance + scatter2 + squares / 9)
+            scatter2 = max(float(np.median(squares / CHI2_MEDIAN - variance)), _MIN_SCATTER**2)
+            weights = 1 / (variance + scatter2 + squares / _OUTLIER_CHI2)
         rows += row.tolist()
         scatters.append(math.sqrt(scatter2))
-        offsets.append(2 / math.sqrt(weights.sum()))
-    offsets[2] = max(offsets[2], 0.2) if scaled else TYPICAL.offset_sigma[2]  # haze, ageing
+        offsets.append(_OFFSET_ERRORS / math.sqrt(weights.sum()))
+    offsets[2] = max(offsets[2], _MIN_BRIGHTNESS_OFFSET) if scaled else TYPICAL.offset_sigma[2]
     return Response(tuple(rows), tuple(scatters), tuple(offsets))

@@ -12,6 +12,10 @@ from star_tracker.maths.geometry import Array, east_and_north, from_ra_dec, unit
 _UNIX_EPOCH_JD = 2440587.5
 _TT_MINUS_UTC_S = 69.2  # an error of seconds here moves precession by microarcseconds
 _LOWEST_SINE = 0.1  # of the elevation: the refraction formula fails lower down
+_SEA_LEVEL_HPA = 1013.25  # of the International Standard Atmosphere
+_SCALE_HEIGHT_M = 8400  # RT / Mg for air at 15 °C
+_TEMPERATURE_C, _HUMIDITY = 10.0, 0.5  # chosen as a mild night; 3 °C changes refraction by 1%
+_WAVELENGTH_UM = 0.55  # the middle of the V band
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,12 @@ class Site:
         return np.array([*east_and_north(*place), from_ra_dec(*place)]) @ earth_from_icrs
 
     def refract(self, vectors_icrs: Array, stamp_ns: int) -> Array:
-        """Lift directions as a standard atmosphere at this height does."""
-        pressure_hpa = 1013.25 * math.exp(-self.height_m / 8400)
-        a, b = erfa.refco(pressure_hpa, 10.0, 0.5, 0.55)
+        """Lift directions as a standard atmosphere at this height does.
+
+        The lift is A tan z + B tan³ z at the zenith distance z, with A and B from ERFA's `refco`.
+        """
+        pressure_hpa = _SEA_LEVEL_HPA * math.exp(-self.height_m / _SCALE_HEIGHT_M)
+        a, b = erfa.refco(pressure_hpa, _TEMPERATURE_C, _HUMIDITY, _WAVELENGTH_UM)
         zenith = self.enu_from_icrs(stamp_ns)[2]
         cosines = np.maximum(vectors_icrs @ zenith, _LOWEST_SINE)
         tangents2 = 1 / cosines**2 - 1

@@ -3,7 +3,9 @@
 
 #include <math.h>
 
-/* In units of the spot's σ: closer stars make one spot, and up to PULL_WIDTHS they disturb it. */
+/* In units of the spot's σ: closer stars make one spot, and up to PULL_WIDTHS they disturb it.
+ * Two equal Gaussians show two peaks from 2σ apart, and a fit needs somewhat more to part them.
+ * At 6σ their overlap, exp(−d² / 4σ²), is 10⁻⁴. */
 #define MERGE_WIDTHS 3.0
 #define PULL_WIDTHS 6.0
 
@@ -18,7 +20,9 @@ static int stars_in_cone(const double (*vectors)[3], int count, const double *ax
 }
 
 /* Fold each of a field's `stars` (indices, rising) into its nearest brighter `neighbour` if the two
- * make one spot, which leaves it no flux. Add to `variances` the doubt that a close pair leaves. */
+ * make one spot, which leaves it no flux. Add to `variances` the uncertainty that a close pair
+ * leaves. For a guest at a distance d with a share s of the light, a merged spot moves by s d, with
+ * a σ of half that. A resolved pair gets (s d)² and d², each times the overlap. */
 static void blend_stars(const int64_t *stars, const int32_t *neighbours, int count, double spot_width,
                         double (*vectors)[3], double *fluxes, double *variances) {
     for (int guest = count - 1; guest > 0; guest--) { /* faintest first, so that chains fold up */

@@ -1,4 +1,13 @@
-/* Maximum-likelihood fit of a star: a Gaussian spot, smeared along a slightly bent line. */
+/* Maximum-likelihood fit of a star: a Gaussian spot, smeared along a slightly bent line.
+ *
+ * At u along the path and v across it, a star of flux F, width σ and length L gives
+ *     sky + F / L × N(v; σ) × (Φ((u + L/2) / σ) − Φ((u − L/2) / σ)),
+ * and a pixel's variance is noise² + gain × signal.
+ *
+ * 1. Gather the pixels near the path, and again whenever it has moved.
+ * 2. Take Gauss–Newton steps (JᵀWJ + Λ)⁻¹ (JᵀWe + Λ (prior − value)), where e are the residuals,
+ *    W their robust weights and Λ the priors' precisions, until a step is small beside its σ.
+ * 3. Give (JᵀWJ + Λ)⁻¹ as the covariance, and from the residuals the misfit and the gain. */
 #include "binding.h"
 
 #include <math.h>
@@ -10,13 +19,31 @@
  * tangent. */
 enum { X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND, PARAMETERS };
 
-#define MAX_SAMPLES 40000
+#define MAX_SAMPLES 40000 /* bounds memory: a streak of 2,000 by 20 pixels */
 #define BATCH 128 /* samples whose slopes are held at once */
-#define VECTOR 8
+#define VECTOR 8 /* floats in an AVX register */
 #define LARGEST_VALUE 1e18 /* whose square a float still holds */
 #define LIT_SHARE 0.05f /* of a star's peak, from which a pixel tests the model */
-#define MIN_WIDTH 0.3
+#define MIN_WIDTH 0.3 /* a pixel's own blur is 1 / √12 */
 #define ROOT_2PI 2.5066283f
+
+/* These are chosen. */
+#define OUTLIER_CHI2 12       /* 3.5σ, which noise passes in one pixel of 2,000 */
+#define PROFILE_ERROR2 0.1f   /* (30% of the signal)²: how far a real spot may be from a Gaussian */
+#define RADIUS_WIDTHS 2.7f    /* of the window, in σ: further pixels cost time and hold little light */
+#define RADIUS_MARGIN_PX 1.2f /* so that even a sharp spot has sky around it */
+#define SLACK_SHARE 0.125f    /* of the length, added at each end so that a streak can grow */
+#define MAX_SLACK_PX 3
+#define REGATHER_PX 1         /* the window's edge may lag the fit by this much */
+#define WINDOW_WIDTHS 3       /* about how far that edge moves for a change in σ */
+#define MIN_SLANT 0.01f       /* the sine below which a streak lies along the rows */
+#define MAX_FLUX_STEP 0.7     /* of the flux, which so stays positive */
+#define MAX_WIDTH_STEP 0.3    /* of the width */
+#define MAX_ANGLE_STEP 0.5    /* radians */
+#define MAX_ITERATIONS 24     /* bounds the time spent on what is no star */
+#define FULL_STEPS 6          /* a fit that needs more is taken to oscillate */
+#define MIN_SAMPLES 6         /* one more than a round spot has parameters */
+#define CONVERGED_CHI2 0.3    /* a step of about half a σ: the next would be far smaller */
 
 /* Mirrors STAR in imaging/fitting.py. */
 typedef struct {
@@ -124,7 +151,7 @@ INLINE void gather(const Image *image, const Shape *s, float radius, float slack
     int bottom = MIN((int)CLAMP(floorf(s->y + reach_y), -1, image->height), image->height - 1);
     for (int y = top; y <= bottom; y++) {
         float dy = y - s->y, left = -reach_x, right = reach_x;
-        if (fabsf(s->sin) > 0.01f) { /* a slanting streak crosses only part of each row */
+        if (fabsf(s->sin) > MIN_SLANT) { /* a slanting streak crosses only part of each row */
             float crossing = dy * s->cos / s->sin, spread = reach / fabsf(s->sin);
             left = MAX(left, crossing - spread), right = MIN(right, crossing + spread);
         }
@@ -140,17 +167,17 @@ INLINE void gather(const Image *image, const Shape *s, float radius, float slack
             samples->saturated[count++] = raw >= image->ceiling;
         }
     }
-    for (samples->count = count; count % VECTOR; count++) { /* "at least −∞" says nothing */
+    for (samples->count = count; count % VECTOR; count++) { /* "at least −∞" has no weight */
         samples->x[count] = s->x, samples->y[count] = s->y;
         samples->value[count] = -1e15f, samples->saturated[count] = 1;
     }
     samples->padded = count;
 }
 
-/* A pixel's weight. A saturated one only says "at least this"; one far off the model is a
+/* A pixel's weight. A saturated one is only a lower bound; one far off the model is a
  * particle hit or a neighbour, and counts for little. */
 INLINE float weigh(float saturated, float error, float signal, float variance) {
-    float limit2 = 12 * variance + 0.1f * signal * signal, error2 = error * error;
+    float limit2 = OUTLIER_CHI2 * variance + PROFILE_ERROR2 * signal * signal, error2 = error * error;
     float weight = limit2 / (MAX(error2, limit2) * variance);
     return saturated * error < 0 ? 0 : weight;
 }
@@ -208,17 +235,17 @@ INLINE double improve(Star *star, const double *prior, const Samples *samples, f
         for (int j = 0; j < PARAMETERS; j++) step[i] += matrix[i][j] * gradient[j];
         size += step[i] * gradient[i];
     }
-    /* The model is only linear over about a spot's width. */
+    /* The model is only linear over about a spot's width, so no step moves an end further. */
     double w = shape.width, length = shape.length;
-    double limits[PARAMETERS] = {w, w, 0.7 * value[FLUX], INFINITY, 0.3 * w,
-                                 4 * w * (length + w), MIN(0.5, 2 * w / (length + 1e-9)), 4 * w};
+    double limits[PARAMETERS] = {w, w, MAX_FLUX_STEP * value[FLUX], INFINITY, MAX_WIDTH_STEP * w,
+                                 4 * w * (length + w), MIN(MAX_ANGLE_STEP, 2 * w / (length + 1e-9)), 4 * w};
     for (int i = 0; i < PARAMETERS; i++) value[i] += damping * CLAMP(step[i], -limits[i], limits[i]);
     value[WIDTH] = MAX(value[WIDTH], MIN_WIDTH);
     if (value[LENGTH2] < 0) value[LENGTH2] *= -0.5, value[ANGLE] += M_PI_2;
     return isfinite(size) ? size : -1;
 }
 
-/* How well the model fits, and what the residuals say of the camera's shot noise. */
+/* How well the model fits, and what the residuals show of the camera's shot noise. */
 INLINE void assess(Star *star, const Samples *samples, float gain) {
     Shape shape = shape_of(star->value);
     float floor = star->noise * star->noise, by_width2 = 1 / (shape.width * shape.width);
@@ -274,21 +301,21 @@ INLINE void fit_star(const Image *image, Star *star, float gain, Samples *sample
     memcpy(prior, star->value, sizeof prior);
     Shape window = {0};
     star->snr = 0;
-    for (int round = 0; round < 24; round++) {
+    for (int iteration = 0; iteration < MAX_ITERATIONS; iteration++) {
         if (!can_be_fitted(star)) return;
         Shape s = shape_of(star->value);
         float moved = fabsf(s.x - window.x) + fabsf(s.y - window.y) +
-                      3 * fabsf(s.width - window.width) + fabsf(s.length - window.length) / 2 +
+                      WINDOW_WIDTHS * fabsf(s.width - window.width) + fabsf(s.length - window.length) / 2 +
                       fabsf(s.sin * window.cos - s.cos * window.sin) * s.length / 2;
-        if (!round || moved > 1) {
+        if (!iteration || moved > REGATHER_PX) {
             window = s;
-            float radius = MAX(2.7f * s.width + 1.2f, star->min_radius);
-            gather(image, &s, radius, MIN(s.length / 8, 3), samples);
+            float radius = MAX(RADIUS_WIDTHS * s.width + RADIUS_MARGIN_PX, star->min_radius);
+            gather(image, &s, radius, MIN(s.length * SLACK_SHARE, MAX_SLACK_PX), samples);
         }
-        /* Halved steps settle a fit that swings. */
-        double size = improve(star, prior, samples, gain, round < 6 ? 1 : 0.5);
-        if (size < 0 || samples->count < 6) return;
-        if (size < 0.3) break;
+        /* Halved steps settle a fit that oscillates. */
+        double size = improve(star, prior, samples, gain, iteration < FULL_STEPS ? 1 : 0.5);
+        if (size < 0 || samples->count < MIN_SAMPLES) return;
+        if (size < CONVERGED_CHI2) break;
     }
     assess(star, samples, gain);
 }

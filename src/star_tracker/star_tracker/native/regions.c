@@ -5,6 +5,11 @@
 #include <stdlib.h>
 
 #define MAX_AREA 6000 /* anything larger is the Moon, a limb or a cloud */
+/* An edge has a trough beside it, deeper than both this share of its height and this many σ. These
+ * are chosen: shallower limits would lose stars to noise. */
+#define TROUGH_SHARE 0.3f
+#define TROUGH_SIGMAS 4
+#define TROUGH_STEP_PX 4 /* it is sought at once and twice this distance, well within a tile */
 
 /* Mirrors REGION in imaging/regions.py. */
 typedef struct {
@@ -16,24 +21,24 @@ typedef struct {
 
 /* Collect in `queue` the pixels connected to `peak` that are above half its height. Returns their
  * number, or 0 if the region is too large or belongs to a higher peak. */
-static int flood(const float *filtered, int width, int height, int peak, uint8_t *seen,
+static int flood(const float *filtered, int width, int height, int peak, uint8_t *visited,
                  int *queue) {
     float top = filtered[peak];
     int count = 1, good = 1;
-    seen[queue[0] = peak] = 1;
+    visited[queue[0] = peak] = 1;
     for (int next = 0; next < count && good; next++) {
         int x = queue[next] % width, y = queue[next] / width;
         for (int v = MAX(y - 1, 0); v <= MIN(y + 1, height - 1); v++)
             for (int u = MAX(x - 1, 0); u <= MIN(x + 1, width - 1); u++) {
                 int at = v * width + u;
-                if (seen[at] || filtered[at] < top / 2) continue;
+                if (visited[at] || filtered[at] < top / 2) continue;
                 if (filtered[at] > top || (filtered[at] == top && at < peak) || count == MAX_AREA)
                     good = 0;
                 else
-                    seen[queue[count++] = at] = 1;
+                    visited[queue[count++] = at] = 1;
             }
     }
-    for (int i = 0; i < count; i++) seen[queue[i]] = 0;
+    for (int i = 0; i < count; i++) visited[queue[i]] = 0;
     return good ? count : 0;
 }
 
@@ -63,8 +68,8 @@ static Region describe(const float *filtered, const float *residual, int width, 
 /* Beside a star lies plain sky. Beside the edge of a limb, a roof or a lens's image circle, the
  * background is too high, and leaves a trough about as deep as the ridge is high. */
 static int is_edge(const float *filtered, int width, int height, int x, int y, float noise) {
-    float trough = -MAX(0.3f * filtered[(size_t)y * width + x], 4 * noise);
-    for (int reach = 4; reach <= 8; reach += 4)
+    float trough = -MAX(TROUGH_SHARE * filtered[(size_t)y * width + x], TROUGH_SIGMAS * noise);
+    for (int reach = TROUGH_STEP_PX; reach <= 2 * TROUGH_STEP_PX; reach += TROUGH_STEP_PX)
         for (int v = y - reach; v <= y + reach; v += reach)
             for (int u = x - reach; u <= x + reach; u += reach)
                 if (filtered[(size_t)CLAMP(v, 0, height - 1) * width + CLAMP(u, 0, width - 1)] < trough)
@@ -83,9 +88,9 @@ static inline int is_peak(const float *at, int width) {
 WIDE_VECTORS static int find_regions(const float *filtered, const float *residual, int width,
                                      int height, const float *noise, int columns, int rows,
                                      double threshold, Region *regions, int capacity) {
-    uint8_t *seen = calloc((size_t)width * height, 1);
+    uint8_t *visited = calloc((size_t)width * height, 1);
     int queue[MAX_AREA], found = 0;
-    if (!seen) return -1;
+    if (!visited) return -1;
     for (int y = 1; y < height - 1; y++) {
         const float *line = filtered + (size_t)y * width;
         const float *line_noise = noise + (int64_t)y * rows / height * columns;
@@ -97,14 +102,14 @@ WIDE_VECTORS static int find_regions(const float *filtered, const float *residua
             for (int x = left; above && x < right && found < capacity; x++) {
                 if (line[x] <= limit || !is_peak(line + x, width)) continue;
                 if (is_edge(filtered, width, height, x, y, line_noise[column])) continue;
-                int area = flood(filtered, width, height, y * width + x, seen, queue);
+                int area = flood(filtered, width, height, y * width + x, visited, queue);
                 if (!area) continue;
                 regions[found] = describe(filtered, residual, width, height, queue, area);
                 regions[found++].noise = line_noise[column];
             }
         }
     }
-    free(seen);
+    free(visited);
     return found;
 }
 

@@ -6,7 +6,7 @@
 
 #include "clipping.h"
 
-#define MAX_TILE_SAMPLES 16384
+#define MAX_TILE_SAMPLES 16384 /* 64 kB of stack; they give a tile's σ to under 1% */
 
 /* Fill `means` and `sigmas`, (rows, columns) each, from every `row_step`th row of equal tiles. */
 WIDE_VECTORS static void tile_statistics(const void *image, int depth, int width, int height,
