@@ -90,3 +90,11 @@ def test_as_many_false_stars_as_real_ones_with_no_field_of_view(fov_deg, faintes
     mixed.positions_px[1::2] = stars.positions_px
     attitude = Identifier(Settings()).identify(replace(mixed, spot_width_px=0.3))
     assert np.linalg.norm(attitude_error_rad(attitude, truth)[:2]) < 1 / camera.fx
+
+
+def test_a_budget_ends_a_round_part_of_the_way_through(searches):
+    centroids = false_stars(Camera.from_fov(640, 480, 20), 60)
+    for work in (1e6, 1):
+        Identifier(Settings()).identify(centroids, Budget(work))
+    (_, whole_round), *_, (_, cut_short) = searches
+    assert 0 < cut_short < whole_round / 2
