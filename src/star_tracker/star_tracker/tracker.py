@@ -22,7 +22,7 @@ from star_tracker.settings import Settings
 
 _RETRY_LIMIT = 1e-8  # so that further tries add next to no chance of a false match
 # Of the frame's search budget. The rest takes each further try through its brightest spots.
-_FIRST_TRY_SHARE = 0.82
+_FIRST_TRY_SHARE = 0.85
 
 
 @dataclass(frozen=True, eq=False)

@@ -193,7 +193,7 @@ def test_search_triangles():
     witnesses = others[np.argsort(-rays[others] @ (a + b + c))[:10]]
     size, middle = np.linalg.norm(a - b), (a + b) / np.linalg.norm(a + b)
     levers = np.linalg.norm(rays[witnesses] - middle, axis=1) / size
-    radii = errors[0] + (errors[0] + slack * size) * (0.5 + levers) + 2**-15
+    radii = errors[0] + (errors[0] + slack * size) * (0.5 + levers)
     ranks = np.maximum(stars_near_the_pole()[witnesses], stars.max())
     assert hit["score"] == pytest.approx(np.log(0.5 + 1 / (ranks * radii**2)).sum(), abs=0.01)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 # It trades the wait on a hopeless frame against how far down a cluttered one is searched. The
 # benchmark's `giving-up` experiment measures the wait.
-FRAME_WORK = 2.4e8
+FRAME_WORK = 2.8e8
 # Refining and verifying one hypothesis, which is mostly NumPy's overhead.
 HYPOTHESIS_WORK = 4e5
 

@@ -154,8 +154,8 @@ INLINE void place_witness(const Search *s, const Triangle *triangle, int witness
             at = plus(at, times(dot(ray, get(all->image_axes + i, n)), get(all->sky_axes + i, n)));
         float lever = distance(ray, get(all->image_axes, n)) / all->size[n];
         float radius = all->scale[n] * (own_error + error * (MIDDLE_ERROR_SHARE + lever));
-        radius += 1 / STEPS_PER_UNIT; /* for the rounding of the cells' coordinates */
-        places->radius[n] = radius < GRID_REACHES_RAD[GRIDS - 1] ? MAX(radius, 0) : 0;
+        radius = MAX(radius, 2 / STEPS_PER_UNIT); /* well above the rounding of the cells */
+        places->radius[n] = radius < GRID_REACHES_RAD[GRIDS - 1] ? radius : 0;
 
         float x = fabsf(at.x), y = fabsf(at.y), z = fabsf(at.z);
         int on_x = x >= MAX(y, z), on_y = y >= z;
