@@ -31,14 +31,14 @@ def _motion(figure: Any, table: Table) -> None:
 
 def _speed(figure: Any, table: Table) -> None:
     axes, places = figure.subplots(), np.arange(len(table.rows))
-    for offset, name in enumerate(("Ours", "Peer", "Peer, fast"), -1):
+    for offset, name in enumerate(("Ours", "Peer")):
         times_ms = [row[table.columns.index(name)] for row in table.rows]
-        axes.bar(places + 0.27 * offset, times_ms, 0.27, label=name)
+        axes.bar(places + 0.4 * offset - 0.2, times_ms, 0.4, label=name)
     axes.set(xticks=places, xticklabels=[row[0] for row in table.rows], ylabel="median ms a frame")
     axes.legend()
 
 
-PLOTS = {"motion": _motion, "speed": _speed}
+PLOTS = {"motion": _motion, "locked-speed": _speed}
 
 
 def draw(name: str, table: Table, folder: Path) -> None:

@@ -93,8 +93,7 @@ def in_motion(plan: Plan) -> Table:
         "In motion",
         "Cold starts at random attitudes: 40 runs of 6 frames (30 for `rolling`), and 3 whole "
         "swings. The axis is (−0.5345, 0.8018, 0.2673) unless stated. A run's first frame can "
-        "have no rate, and is not counted for it. The swing starts at full acceleration, which "
-        "its first frame cannot know of: that attitude is a few arcseconds off, but many σ.",
+        "have no rate, and is not counted for it. The swing starts from rest at full acceleration.",
         f"Scene | Rates | {Score.RATIOS} | Attitudes | {Score.RATIOS}",
     )
     for name in CASES:

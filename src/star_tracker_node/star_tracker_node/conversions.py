@@ -69,7 +69,6 @@ def extraction_message(header: Header, centroids: Centroids) -> msg.Extraction:
         header=header,
         window_count=centroids.window_count,
         false_match_probability=centroids.false_match_probability,
-        drift_rad=np.zeros(3) if centroids.drift_rad is None else centroids.drift_rad,
     )
 
 
@@ -81,7 +80,6 @@ def with_extraction(centroids: Centroids, message: msg.Extraction | None) -> Cen
         centroids,
         window_count=message.window_count,
         false_match_probability=message.false_match_probability,
-        drift_rad=message.drift_rad if message.drift_rad.any() else None,
     )
 
 

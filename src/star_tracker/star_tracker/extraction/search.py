@@ -9,7 +9,7 @@ import numpy as np
 from star_tracker.extraction import spots
 from star_tracker.extraction.fixed_pattern import HotPixels
 from star_tracker.extraction.measurement import Fitted, measure
-from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, drift_of, estimate_smear
+from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear
 from star_tracker.extraction.streak_fit import SmearGuess
 from star_tracker.extraction.streaks import StreakFinder
 from star_tracker.imaging.background import flatten
@@ -52,8 +52,6 @@ def search_frame(
     probe = spots.probe(FilteredImage(image, spots.FILTER_WIDTH_PX), settings.threshold_snr)
     fitted = _find_stars(probe, frame, settings, guess)
     centroids, _ = measure(frame, fitted, settings)
-    if not fitted.smear:
-        centroids = replace(centroids, drift_rad=drift_of(fitted.stars, frame.camera))
     sharp_px = np.column_stack([probe.hot["x"], probe.hot["y"]])
     centroids = hot_pixels.sift(centroids, np.concatenate([sharp_px, repaired_px]))
     sensor = Sensor(image.noise_floor, max(probe.filtered.noise / image.noise, 1.0))

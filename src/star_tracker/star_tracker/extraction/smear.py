@@ -1,7 +1,5 @@
 """Between the shapes of streaks and the turn that drew them."""
 
-import math
-
 import numpy as np
 
 from star_tracker.imaging.fitting import ANGLE, BEND, LENGTH2, WIDTH, covariances, flux_snrs
@@ -14,10 +12,6 @@ _MAX_STREAKS = 24
 _SEED_STREAKS = 8
 _OUTLIER_CHI2 = 12.0
 SMEARED_WIDTHS = 2.2  # a shorter smear is a slightly wider spot
-_DOUBLE_ELONGATION = SMEARED_WIDTHS**2 / 24  # in σ²
-# One still frame in five passes this. A false drift only widens a first frame's covariance, while
-# a missed one leaves it too narrow.
-_DRIFT_CHI2 = 3.2
 
 
 def directions(stars: Array) -> Array:
@@ -70,24 +64,6 @@ def are_shorter(stars: Array, widths: float, count: int) -> bool:
     clear = stars["value"][stars["snr"] > 9]
     short = clear[:, LENGTH2] < (widths * np.maximum(clear[:, WIDTH], 0.8)) ** 2
     return bool(np.count_nonzero(short) >= max(count, 0.7 * len(clear)))
-
-
-def drift_of(stars: Array, camera: Camera) -> Array | None:
-    """A turn across the boresight too small for streaks, if the round spots together show it.
-
-    A drift of length L at angle θ adds L² / 24 × (cos 2θ, sin 2θ) to a spot's elongation. Double
-    stars are left out, as spots that are far more elongated than any drift that passes for round.
-    """
-    elongations, weights = stars["elongation"], stars["elongation_weight"]
-    limits = _DOUBLE_ELONGATION * stars["value"][:, WIDTH] ** 2
-    weights = weights * (np.hypot(*elongations.T) < limits + 3 / np.sqrt(weights + 1e-300))
-    if not (total := weights.sum()) > 0:
-        return None
-    plus, cross = (weights @ elongations / total).tolist()
-    if (plus**2 + cross**2) * total < _DRIFT_CHI2:
-        return None
-    length_px, angle = math.sqrt(24 * math.hypot(plus, cross)), math.atan2(cross, plus) / 2
-    return length_px * np.array([math.sin(angle) / camera.fy, -math.cos(angle) / camera.fx, 0])
 
 
 def estimate_smear(

@@ -29,10 +29,10 @@ _SURPRISE_CHI2 = 9.0  # one steady frame in 30 passes it, at the price of wider 
 _WANDER_SHARE = 0.4  # of that least miss, which is taken to be a lasting change
 _MAX_GAP_RATIO = 4.0  # two rates that are more frames apart say nothing of the acceleration now
 _ACCELERATING_CHI2 = 25.0  # 5σ, so that a steady camera's attitudes are left alone
-# Speeding up evenly from rest moves a streak's middle by a quarter of its length, and no steady
-# acceleration moves a spot's centre of light by more than a third of its drift. This is half that.
-_OFFSET_PER_DRIFT = 1 / 6
-_SIDEWAYS_SHARE = 0.3  # of a drift's offset, as its direction is barely known
+_SUSPECT_CHI2 = 6.0  # from here an acceleration that is not clear still widens the covariance
+# No steady acceleration moves a star's image by more than a third of its path. That is taken as 2σ.
+_OFFSET_PER_PATH = 1 / 6
+_HIDDEN_PATH_WIDTHS = 1.0  # a path of one σ widens a spot by 4%, which one frame cannot tell
 
 
 def rates_to_try(centroids: Centroids, rate: Rate | None) -> list[Array | None]:
@@ -57,6 +57,7 @@ class SpinEstimator:
 
     def __init__(self) -> None:
         self.gap_s = 0.0  # between the last two solved frames
+        self._frames = 0  # that were solved
         self._attitude: _Measured | None = None
         self._rate: _Measured | None = None
         self._acceleration: _Measured | None = None
@@ -77,7 +78,7 @@ class SpinEstimator:
         """
         stamp_ns, before = centroids.stamp_ns, self._rate
         rate = self._rate = self._mean_rate(stamp_ns, orientation, gyro, tracked)
-        self._acceleration = None
+        self._acceleration, self._frames = None, self._frames + 1
         if not rate:
             return None
         age_s = (stamp_ns - rate.stamp_ns) / 1e9
@@ -142,15 +143,15 @@ class SpinEstimator:
         if not (self._acceleration and self._rate):
             return self._widened(attitude, centroids, signs)
         _, acceleration, noise = self._acceleration
-        is_clear = chi2_and_determinant(acceleration, noise)[0] > _ACCELERATING_CHI2
-        if not (is_clear or centroids.smear):  # then the offset is a tenth of the attitude's σ
+        chi2 = chi2_and_determinant(acceleration, noise)[0]
+        if chi2 < _SUSPECT_CHI2:
             return attitude
         offset_rad = acceleration * (centroids.exposure_s**2 / 24)
         if centroids.smear:
             axis = unit(centroids.smear.turn_rad)
             offset_rad += 2 * axis * (axis @ offset_rad)
         offset_rad *= signs
-        if not is_clear:
+        if chi2 < _ACCELERATING_CHI2:
             covariance = attitude.covariance_rad2 + np.outer(offset_rad, offset_rad)
             return replace(attitude, covariance_rad2=covariance)
         return replace(
@@ -160,20 +161,28 @@ class SpinEstimator:
         )
 
     def _widened(self, attitude: Attitude, centroids: Centroids, signs: Array | int) -> Attitude:
-        """Allow for any likely acceleration along the motion that the frame itself shows."""
+        """Allow for any likely acceleration, as far as the motion that is seen leaves room for one.
+
+        A sequence's first frame can hide a whole turnabout in a round spot. Later frames that have
+        no rate are taken for separate pictures, whose attitude is the mean over their exposure.
+        """
+        exposure_s, camera = centroids.exposure_s, attitude.camera
+        likely_rad = _UNKNOWN_ACCELERATION_RAD_S2 * exposure_s**2 / 24
         if centroids.smear:
-            turn_rad, lever_s2, sideways = centroids.smear.turn_rad, 1 / 8, 0.0
-        elif centroids.drift_rad is not None:
-            turn_rad, lever_s2, sideways = centroids.drift_rad, 1 / 24, _SIDEWAYS_SHARE
+            turn_rad, likely_rad = centroids.smear.turn_rad, 3 * likely_rad
+        elif self._rate:
+            turn_rad = self._rate.value * exposure_s / 2  # half, as it may have started from rest
+        elif self._frames == 1:
+            room_rad = _OFFSET_PER_PATH * _HIDDEN_PATH_WIDTHS * centroids.spot_width_px / camera.fx
+            doubt = min(likely_rad, room_rad) ** 2 * np.diag([1.0, 1.0, 0.0])
+            return replace(attitude, covariance_rad2=attitude.covariance_rad2 + doubt)
         else:
             return attitude
-        sigma_rad = min(
-            _UNKNOWN_ACCELERATION_RAD_S2 * centroids.exposure_s**2 * lever_s2,
-            _OFFSET_PER_DRIFT * float(np.linalg.norm(turn_rad)),
+        path_rad = max(float(np.linalg.norm(turn_rad)), 1e-300)
+        offset_rad = turn_rad * signs * min(likely_rad / path_rad, _OFFSET_PER_PATH)
+        return replace(
+            attitude, covariance_rad2=attitude.covariance_rad2 + np.outer(offset_rad, offset_rad)
         )
-        axis = unit(turn_rad) * signs
-        doubt = sigma_rad**2 * (np.outer(axis, axis) + sideways**2 * IDENTITY)
-        return replace(attitude, covariance_rad2=attitude.covariance_rad2 + doubt)
 
 
 def _change(earlier: _Measured, later: _Measured) -> _Measured:

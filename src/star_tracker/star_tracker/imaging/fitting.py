@@ -25,8 +25,6 @@ STAR = np.dtype(
         ("gain", float),
         ("gain_weight", float),
         ("saturated", float),
-        ("elongation", float, 2),
-        ("elongation_weight", float),
     ]
 )
 FREE = 1e15  # the σ of an uninformative prior

@@ -80,8 +80,6 @@ class Centroids:
         window_count: How many windows were read; 0 if the whole frame was searched.
         false_match_probability: That the windows hold something other than the expected stars;
             0 if the whole frame was searched.
-        drift_rad: A turn during the exposure that the round spots' shapes suggest, or its
-            negative; None if they suggest none, or were read in windows.
     """
 
     camera: Camera
@@ -101,7 +99,6 @@ class Centroids:
     mirrored: bool = False
     window_count: int = 0
     false_match_probability: float = 0.0
-    drift_rad: Array | None = None
 
     def __len__(self) -> int:
         return len(self.positions_px)

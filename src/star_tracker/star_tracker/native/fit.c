@@ -55,8 +55,6 @@ typedef struct {
     double snr, misfit, core_pixels; /* misfit: mean χ² of the pixels that the star lights */
     double gain, gain_weight;        /* variance per count of signal, as the residuals show it */
     double saturated;                /* pixels */
-    /* What the residuals would add to the spot's (σx² − σy²) / 2 and σxy, and 1 / σ² of each. */
-    double elongation[2], elongation_weight;
 } Star;
 
 /* A star's pixels, padded to whole vectors with some that weigh nothing. */
@@ -248,10 +246,9 @@ INLINE double improve(Star *star, const double *prior, const Samples *samples, f
 /* How well the model fits, and what the residuals show of the camera's shot noise. */
 INLINE void assess(Star *star, const Samples *samples, float gain) {
     Shape shape = shape_of(star->value);
-    float floor = star->noise * star->noise, by_width2 = 1 / (shape.width * shape.width);
+    float floor = star->noise * star->noise;
     float faintest = LIT_SHARE / (ROOT_2PI * shape.width * (ROOT_2PI * shape.width + shape.length));
     float energy = 0, overlap = 0, saturated = 0, chi2 = 0, core = 0, excess = 0, excess_weight = 0;
-    float plus = 0, cross = 0, stretch_weight = 0;
     for (int first = 0; first < samples->padded; first += BATCH) {
         float slopes[PARAMETERS][BATCH], modelled[BATCH]; /* the variance of the model at each pixel */
         int size = model(shape, samples, first, slopes), real = samples->count - first;
@@ -261,7 +258,7 @@ INLINE void assess(Star *star, const Samples *samples, float gain) {
                 float entry = (i == j ? 1 : 2) * star->covariance[i][j];
                 for (int n = 0; n < size; n++) modelled[n] += entry * slopes[i][n] * slopes[j][n];
             }
-#pragma omp simd reduction(+ : energy, overlap, saturated, chi2, core, excess, excess_weight, plus, cross, stretch_weight)
+#pragma omp simd reduction(+ : energy, overlap, saturated, chi2, core, excess, excess_weight)
         for (int n = 0; n < size; n++) {
             float is_real = n < real, light = is_real * slopes[FLUX][n], signal = shape.flux * light;
             float above = is_real * (samples->value[first + n] - shape.sky), error = above - signal;
@@ -273,19 +270,11 @@ INLINE void assess(Star *star, const Samples *samples, float gain) {
             float ratio = counts * signal * precision, error2 = error * error * precision;
             chi2 += counts * error2, core += counts * kept;
             excess += ratio * (error2 - kept * floor * precision), excess_weight += kept * ratio * ratio;
-
-            float dx = samples->x[first + n] - shape.x, dy = samples->y[first + n] - shape.y;
-            float by_stretch = by_width2 * by_width2 / 2, radial = by_stretch * (dx * dx + dy * dy);
-            plus += ratio * error * by_stretch * (dx * dx - dy * dy);
-            cross += ratio * error * by_stretch * 2 * dx * dy;
-            stretch_weight += ratio * signal * radial * radial / 2;
         }
     }
     star->saturated = saturated, star->misfit = chi2 / MAX(core, 1), star->core_pixels = core;
-    star->elongation_weight = stretch_weight = MAX(stretch_weight, 1e-30f);
-    star->elongation[0] = plus / stretch_weight, star->elongation[1] = cross / stretch_weight;
     star->gain = excess / (double)MAX(excess_weight, 1e-30f), star->gain_weight = excess_weight;
-    int is_sound = energy > 0 && isfinite(overlap + chi2 + star->gain + excess_weight + plus + cross);
+    int is_sound = energy > 0 && isfinite(overlap + chi2 + star->gain + excess_weight);
     star->snr = is_sound ? overlap / (star->noise * sqrt(energy)) : 0;
 }
 
