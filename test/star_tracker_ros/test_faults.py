@@ -103,6 +103,10 @@ class Flatsat:
         assert np.isfinite([imu.angular_velocity.z for imu in self.filtered]).all()
 
 
+def scrambled(frame):
+    return replace(frame, pixels=np.roll(frame.pixels.reshape(640, 480), 7).T.copy())
+
+
 def shuffled_rows(frame):
     return np.random.default_rng(frame.stamp_ns).permutation(frame.pixels)
 
@@ -144,16 +148,18 @@ def test_body_outputs_and_the_static_transform(flatsat):
         (25, lambda frame: None, "no images"),
         (50, lambda frame: replace(frame, pixels=np.full_like(frame.pixels, 255)), "blinded"),
         (2, lambda frame: replace(frame, pixels=np.zeros_like(frame.pixels)), "too few stars"),
-        (
-            1,
-            lambda frame: replace(
-                frame, pixels=np.roll(frame.pixels.reshape(640, 480), 7).T.copy()
-            ),
-            "stars",
-        ),
+        (1, scrambled, "stars"),
+        (2, scrambled, "stars"),
         (2, lambda frame: replace(frame, pixels=shuffled_rows(frame)), "stars"),
     ],
-    ids=["camera stopped", "blinded for 10 s", "black", "scrambled", "rows shuffled"],
+    ids=[
+        "camera stopped",
+        "blinded for 10 s",
+        "black",
+        "scrambled",
+        "scrambled twice",
+        "rows shuffled",
+    ],
 )
 def test_no_usable_frames(flatsat, frames, change, diagnostic):
     for _ in range(frames):

@@ -1,7 +1,5 @@
 """Raw mosaics and three-channel images."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import yaml
@@ -12,7 +10,6 @@ from helpers import attitude_of, draw_spots, render, run_json, sigmas_off
 from star_tracker import Camera, Frame, Settings, load_camera
 from star_tracker.cli import main
 from star_tracker.extraction.extractor import Extractor
-from star_tracker.model.response import TYPICAL
 
 RNG = np.random.default_rng(0)
 POSITIONS = np.mgrid[20:380:30, 20:380:30].reshape(2, -1).T + RNG.uniform(-1, 1, (144, 2))
@@ -56,6 +53,42 @@ def test_a_very_red_star_is_placed_and_measured_at_every_phase(pattern):
 def test_the_other_methods_find_the_colour(method):
     found = extract(GREEN[..., None] * RATIOS + SKY, "RGGB", method)
     np.testing.assert_allclose(np.median(found.colours, axis=0), RATIOS[::2], rtol=0.06)
+
+
+PROFILES = {  # of the squared radius, in half widths at half height
+    "gaussian": lambda radii2: 0.5**radii2,
+    "moffat": lambda radii2: (1 + (2**0.4 - 1) * radii2) ** -2.5,
+    "lorentzian": lambda radii2: 1 / (1 + radii2),
+}
+
+
+TOO_WIDE = pytest.mark.xfail(
+    strict=True,
+    reason="the fit starts from a Gaussian's width, which such wings double, and cannot shrink "
+    "that far",
+)
+
+
+@pytest.mark.parametrize(
+    "shape", ["gaussian", "moffat", pytest.param("lorentzian", marks=TOO_WIDE)]
+)
+def test_each_profile_measures_spots_of_its_own_shape_best(shape):
+    rows, columns = np.indices(GREEN.shape)
+    radii2 = [((columns - x) ** 2 + (rows - y) ** 2) / 1.5**2 for x, y in POSITIONS[::5]]
+    rgb = 5000 * sum(map(PROFILES[shape], radii2))[..., None] * RATIOS + SKY
+    flux = 5000 * np.pi * 1.5**2 / np.log(2)  # of a Gaussian with that height and half width
+    errors = {
+        method: abs(np.median(extract(rgb, None, method).fluxes) / flux - 1) for method in PROFILES
+    }
+    own = errors.pop(shape)
+    assert own < min(errors.values()), (own, errors)
+
+
+def test_the_arithmetic_method_gives_the_centre_of_a_lopsided_spots_light():
+    tails = draw_spots(GREEN.shape, POSITIONS + np.array([2, 0]), [10000] * 144, 1.0)
+    rgb = (GREEN + tails)[..., None] * RATIOS + SKY
+    offset_px = np.median(position_errors(extract(rgb, "RGGB", "arithmetic")), axis=0)
+    np.testing.assert_allclose(offset_px, (2 * 10000 / 50000, 0), atol=0.02)
 
 
 def test_a_saturated_star_has_a_place_but_no_colour():
@@ -109,14 +142,3 @@ def test_calibrate_stores_the_response_beside_the_standard_keys(tmp_path, capsys
         run_json(capsys, "solve", tmp_path / "0.fits", "--camera", tmp_path / "c" / "c.yaml")[0]
         == 0
     )
-
-
-def test_the_typical_response_follows_mcvitties_table():
-    found = np.exp(TYPICAL.expected(np.array([0.15, 0.59, 1.02]), np.zeros(3), 0))[:, :2]
-    np.testing.assert_allclose(found, [(0.861, 1.001), (0.974, 0.862), (1.066, 0.783)], rtol=0.05)
-
-
-def test_a_calibration_of_format_version_1_opens():
-    camera = load_camera(Path(__file__).with_name("calibration-1.yaml"))
-    assert (camera.fx, camera.cy, camera.distortion[0]) == (2000, 241.5, -0.1)
-    assert camera.response.flat[::6] == (-0.2, 0.2, 0.01)

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from helpers import astropy_sky, attitude_of, render, sigmas_off, simulator
 from star_tracker import Camera, Cause, Centroids, Settings, Tracker, read_image, solve
+from star_tracker.identification import triangles
 from star_tracker.identification.identifier import Identifier
 from star_tracker.simulation.fields import simulate_centroids
 from star_tracker.simulation.motion import pointing, random_attitude
@@ -97,7 +98,8 @@ def test_bright_stars_that_are_saturated_blobs_are_identified():
 
 
 @pytest.mark.parametrize("fov_deg", [None, 19.0])
-def test_geometric_voting(fov_deg):
+def test_geometric_voting(fov_deg, monkeypatch):
+    monkeypatch.setattr(triangles, "search", lambda *_: pytest.fail("triangles were searched"))
     frame, truth = render("tumble")
     given = {"fov_deg": fov_deg} if fov_deg else {"camera": frame.camera}
     attitude = solve(frame.pixels, settings=Settings(identification_method="voting"), **given)

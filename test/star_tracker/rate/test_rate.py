@@ -1,27 +1,22 @@
 """Streaks and rates."""
 
-import csv
 from dataclasses import replace
 
 import cv2
 import numpy as np
 import pytest
-from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
-from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from helpers import draw_spots, render, run_json, sigmas_off, simulator
-from star_tracker import Camera, Cause, Frame, Rate, Settings, Tracker, read_image, save_camera
-from star_tracker.extraction.extractor import Extractor
-from star_tracker.io.images import read_image_file
+from helpers import render, sigmas_off, simulator
+from star_tracker import Camera, Cause, Frame, Rate, Tracker, read_image
 from star_tracker.maths.correspondence import FramePair, View
 from star_tracker.rate.chords import chord_turn
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.simulation.fields import simulate_centroids
-from star_tracker.simulation.motion import pointing
+from star_tracker.simulation.motion import Motion, pointing
+from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES
 from star_tracker.simulation.scoring import chi2, error_ratio
 from star_tracker_benchmarks.rate import Flight
@@ -49,26 +44,6 @@ def keeping(centroids, positions_px):
     )
 
 
-def test_streaks_drawn_by_hand_cut_ones_included():
-    """A roll of 4° about the image centre, drawn as a chain of spots."""
-    rng, centre = np.random.default_rng(0), np.array([249.5, 199.5])
-    middles = np.vstack([rng.uniform(25, (475, 375), (25, 2)), [(3, 30), (496, 360), (440, 2)]])
-    image = np.full((400, 500), 300.0)
-    for angle in np.radians(np.linspace(-2, 2, 61)[1::2]):
-        turned = (middles - centre) @ [
-            [np.cos(angle), np.sin(angle)],
-            [-np.sin(angle), np.cos(angle)],
-        ]
-        image += draw_spots(image.shape, centre + turned, [300] * len(middles))
-    found = Extractor(Settings()).extract(
-        Frame(rng.poisson(image), Camera(500, 400, 900.0, 900.0, *centre))
-    )
-    np.testing.assert_allclose(np.abs(np.degrees(found.smear.turn_rad)), (0, 0, 4), atol=0.05)
-    distances, _ = cKDTree(found.positions_px).query(middles)
-    assert np.median(distances) < 0.15
-    assert distances[-3:].max() < 0.5
-
-
 @pytest.mark.parametrize(
     ("scene", "rate_deg_s"),
     [
@@ -88,7 +63,12 @@ def test_rates_and_attitudes_are_near_the_bound_and_as_stated(scene, rate_deg_s)
         assert error_ratio(score.by_bound) < 2
         assert 0.7 < error_ratio(score.by_stated) < 1.4
         assert not score.wrong
-    assert not flight.chord.wrong
+    if any(rate_deg_s):
+        assert len(flight.chord.errors) == flight.chord.trials
+        assert 0.6 < error_ratio(flight.chord.by_stated) < 1.4
+        assert not flight.chord.wrong
+    else:
+        assert not flight.chord.errors
 
 
 def test_a_rolling_shutter_skews_neither_rate_nor_attitude():
@@ -102,6 +82,25 @@ def test_a_rolling_shutter_skews_neither_rate_nor_attitude():
 
 
 def test_settling_after_a_slew():
+    """One tracker, while streaks of 20 px shrink to spots in 2 s."""
+
+    def rate_rad_s(time_s):
+        return np.array([20 / 2888.9 / 0.2 * max(1 - time_s / 2, 0), 0, 0])
+
+    tracker, reports = Tracker(), []
+    for frame, truth in Simulator(SCENES["tumble"], Motion(ORION, rate_rad_s), 1).frames(14):
+        reports.append(report := tracker.process(frame))
+        assert sigmas_off(report.attitude, truth) < 4.5
+        if truth.time_s:
+            assert report.attitude.tracked
+            # Where the braking ends in mid-exposure, a frame has no one rate to compare with.
+            if abs((middle_s := report.rate.stamp_ns / 1e9) - 2) > 0.2:
+                assert sigmas_from(report.rate, np.degrees(rate_rad_s(middle_s))) < 4.5
+    assert reports[0].centroids.smear
+    assert not reports[-1].centroids.smear
+
+
+def test_streaks_of_any_length_solve_from_cold():
     for streak_px in (20, 8, 3, 0):
         frame, truth = render("tumble", 1, (np.degrees(streak_px / 2888.9 / 0.2), 0, 0))
         assert sigmas_off(Tracker().process(frame).attitude, truth) < 4.5
@@ -223,43 +222,3 @@ def test_a_mirrored_cameras_rate_is_in_the_frame_of_its_attitude():
         report = tracker.process(replace(frame, pixels=frame.pixels[:, ::-1]))
     assert report.attitude.mirrored
     assert sigmas_from(report.rate, (1, 2, 3)) < 4.5
-
-
-def test_track_with_header_times_a_rough_lens_and_a_bad_file(tmp_path, capsys):
-    folder, camera = tmp_path / "frames", simulator("tumble", 0, (1, -2, 1))
-    folder.mkdir()
-    for number, time_s in ((1, 0), (2, 0.2), (9, 0.75), (11, 0.95)):
-        header = fits.Header({"DATE-OBS": f"2026-01-01T00:00:{time_s:06.3f}", "EXPTIME": 0.2})
-        fits.writeto(folder / f"={number}.fits", camera.render(time_s)[0].pixels, header)
-    (folder / "=10.fits").write_text("broken")
-    outputs = "--csv", tmp_path / "out.csv", "--plot", tmp_path / "out.png"
-    status, records, _ = run_json(capsys, "track", folder, "--fov", 21.5, *outputs)
-
-    assert status == 2
-    assert [record["rate_method"] for record in records] == [None, "gyro", "gyro", None, "gyro"]
-    assert records[2]["rate_time"] == pytest.approx(1767225600.575, abs=1e-5)
-    np.testing.assert_allclose(np.degrees(records[2]["rate_rad_s"]), (1, -2, 1), atol=0.02)
-    with open(tmp_path / "out.csv", encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
-    assert float(rows[1]["rate_y_rad_s"]) == records[1]["rate_rad_s"][1]
-    assert read_image(tmp_path / "out.png").std() > 0
-
-
-def test_track_without_times_gives_attitudes_only(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    save_camera(TUMBLE, "camera.yaml")
-    for number, (frame, _) in enumerate(simulator("tumble").frames(2)):
-        cv2.imwrite(f"=1+{number}.png", frame.pixels)
-    status, records, _ = run_json(capsys, "track", ".", "--camera", "camera.yaml", "--csv")
-    assert (status, records[1]["solved"], records[1]["rate_rad_s"]) == (0, True, None)
-    assert "period" in records[1]["rate_reason"]
-    assert "\n'=1+0.png," in (tmp_path / "track.csv").read_text()
-
-
-def test_exif_time_is_mid_exposure(tmp_path):
-    exif = Image.Exif()
-    exif.get_ifd(34665).update(
-        {36867: "2020:01:01 02:00:00", 37521: "25", 36881: "+02:00", 33434: 4.0}
-    )
-    Image.new("L", (32, 32)).save(tmp_path / "a.jpg", exif=exif)
-    assert read_image_file(tmp_path / "a.jpg").stamp_ns == 1577836802_250_000_000

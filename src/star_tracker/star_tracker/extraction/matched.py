@@ -11,7 +11,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from star_tracker.imaging.regions import FilteredImage
+from star_tracker.imaging.regions import MAX_REMAP_PX, FilteredImage
 from star_tracker.maths.geometry import Array, cross, median, unit
 from star_tracker.model.camera import Camera, pixel_grid
 
@@ -51,6 +51,9 @@ def matched_peaks(
     4. From the best down, drop the peaks on the same ring within θ of one that is kept.
     """
     angle_rad = float(np.linalg.norm(turn_rad))
+    # A strip's rings lie mostly outside it, and a streak that closes on itself has no middle.
+    if max(camera.size) > MAX_REMAP_PX or not 0 < angle_rad < 2 * np.pi:
+        return np.zeros((0, 2)), np.zeros(0), np.zeros(0)
     pole = turn_rad / angle_rad
     side = unit(cross(pole, np.array([1e-9, 2e-9, 1.0])))
     axes = np.array([cross(side, pole), side, pole])  # longitude 0 goes through the boresight

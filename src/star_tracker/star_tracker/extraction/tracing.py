@@ -19,7 +19,7 @@ from star_tracker.imaging.fitting import (
     free_shape,
     new_stars,
 )
-from star_tracker.imaging.regions import Filtered, FilteredImage
+from star_tracker.imaging.regions import MAX_REMAP_PX, Filtered, FilteredImage
 from star_tracker.maths.geometry import Array, median
 
 # Chosen, unless a derivation is given.
@@ -69,8 +69,13 @@ def sample_along(
         shifts = (directions(stars)[:, 1, :, None] * sideways_px).astype(np.float32)
         x, y = x[:, None] + shifts[:, 0, :, None], y[:, None] + shifts[:, 1, :, None]
     height, width = filtered.pixels.shape
-    maps = (axis.reshape(-1, len(steps_px)) for axis in (x, y))
-    samples = cv2.remap(filtered.pixels, *maps, cv2.INTER_LINEAR).reshape(x.shape)
+    if max(height, width, len(steps_px), x.size // len(steps_px)) <= MAX_REMAP_PX:
+        maps = (axis.reshape(-1, len(steps_px)) for axis in (x, y))
+        samples = cv2.remap(filtered.pixels, *maps, cv2.INTER_LINEAR).reshape(x.shape)
+    else:
+        from scipy.ndimage import map_coordinates  # slow to import, and to run
+
+        samples = map_coordinates(filtered.pixels, (y, x), order=1, mode="grid-constant")
     return samples, (x >= 0) & (y >= 0) & (x <= width - 1) & (y <= height - 1)
 
 

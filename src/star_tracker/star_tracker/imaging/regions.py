@@ -15,6 +15,7 @@ from star_tracker.native import kernels
 _FIELDS = "x y xx xy yy area height noise sum top_pixel beside_top thinnest"
 REGION = np.dtype([(name, float) for name in _FIELDS.split()])
 HALF_HEIGHT_AREA = 2 * math.pi * math.log(2)  # of a Gaussian, in units of σ²
+MAX_REMAP_PX = 32766  # the longest side that OpenCV's remap accepts
 # The rest are chosen.
 _SHARPNESS_MARGIN = 0.4  # for noise, and for spots that are sharper than the frame's average
 _SHARP_SNR = 5  # of the top pixel: below it, noise hides whether its neighbours are lit

@@ -1,6 +1,7 @@
 """One image, with what is known of the camera that took it and when."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from star_tracker.model.camera import Camera
 
 MAX_PIXELS = 200_000_000
 MIN_SIDE_PX = 16
+# Of an exposure: a stamp's resolution, and more than any stack of photographs adds up to.
+_SHORTEST_S, _LONGEST_S = 1e-9, 1e8
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 # Simulated time and computers without a clock count from 0, which is not really 1970.
@@ -51,6 +54,16 @@ class Frame:
             )
         if self.bayer not in (None, *BAYER_PATTERNS):
             raise InputError(f"unknown Bayer pattern {self.bayer!r}")
+        # A sensor that is read from the bottom up has a negative line delay.
+        for name, least_s in (("exposure_s", 0), ("line_delay_s", -_LONGEST_S)):
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and least_s <= float(value) <= _LONGEST_S):
+                raise InputError(
+                    f"{name} must be {least_s:g} to {_LONGEST_S:g} seconds, not {value}"
+                )
+            object.__setattr__(self, name, float(value))
+        if 0 < self.exposure_s < _SHORTEST_S:
+            raise InputError("exposure_s must be at least a nanosecond, or 0 if it is unknown")
 
 
 def check_size(width: int, height: int) -> None:

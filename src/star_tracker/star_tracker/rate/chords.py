@@ -21,6 +21,7 @@ _CHORDS = 12  # chosen: the number of intersections grows as its square
 _MIN_CHORDS = 3  # two give the axis, and a third checks it
 _TRIM = 2.5  # times the median distance; chosen to drop what near-parallel bisectors give
 _TRIM_ROUNDS = 3  # chosen: each starts from a better axis, and costs a median
+_TINY = 1e-150  # gives identical bisectors a point to meet at; its square is still a float
 _REPLICAS = 64  # n noisy copies give a σ to 1 / √(2n), or 9%
 
 
@@ -105,7 +106,7 @@ def _intersect_bisectors(starts: Array, ends: Array, weighted: bool) -> Array:
     """
     one, other = np.triu_indices(starts.shape[1], 1)
     normals = ends - starts
-    points = unit(cross(normals[:, one], normals[:, other]) + 1e-300)
+    points = unit(cross(normals[:, one], normals[:, other]) + _TINY)
     weights = np.ones(points.shape[:2])
     if weighted:  # the paper favours chords near the image centre
         off_centre = np.linalg.norm((starts + ends)[..., :2], axis=2)
