@@ -77,7 +77,8 @@ class GuideReader:
         )
 
     def _camera(self, role: str, message: msg.Lens) -> Camera:
-        if role not in self._cameras or self._cameras[role][0] != message:
+        last = self._cameras[role][0] if role in self._cameras else None
+        if last is not message and last != message:
             if not (camera := decode_camera(message.camera)):
                 raise InputError(f"the guide has no {role} camera")
             tolerance = math.inf if message.focal_tolerance < 0 else message.focal_tolerance

@@ -14,6 +14,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
 from star_tracker.errors import InputError
+from star_tracker_node import shortcut
 from star_tracker_node.parameters import convert, describe
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -68,11 +69,21 @@ class TrackerNode(Node):
     # rclpy walks over every timer and event handler at each message, so we make neither.
     def create_publisher(self, *arguments: Any, **options: Any) -> Any:
         options["event_callbacks"] = PublisherEventCallbacks(use_default_callbacks=False)
-        return super().create_publisher(*arguments, **options)
+        publisher = super().create_publisher(*arguments, **options)
+        is_ours = shortcut.applies_to(publisher.msg_type)
+        return shortcut.ShortcutPublisher(publisher) if is_ours else publisher
 
     def create_subscription(self, *arguments: Any, **options: Any) -> Any:
+        """A callback for one of our own types must be safe to call from any thread."""
         options["event_callbacks"] = SubscriptionEventCallbacks(use_default_callbacks=False)
-        return super().create_subscription(*arguments, **options)
+        subscription = super().create_subscription(*arguments, **options)
+        if shortcut.applies_to(subscription.msg_type) and not subscription.raw:
+            shortcut.add(subscription)
+        return subscription
+
+    def destroy_subscription(self, subscription: Any) -> bool:
+        shortcut.remove(subscription)
+        return super().destroy_subscription(subscription)
 
     def declare(
         self, kind: type[T], names: Sequence[str] = (), changeable: Sequence[str] = ()

@@ -1,6 +1,7 @@
 """Publish frames as every camera here does: `frame_info`, `camera_info`, then `image_raw`."""
 
 import array
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Quaternion, Vector3
 from rclpy.node import Node
+from rclpy.serialization import serialize_message
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
@@ -59,6 +61,22 @@ def packed(values: Any, code: str = "d") -> "array.array[Any]":
 
 
 def image_message(stamped: Header, pixels: Array, bayer: str | None = None) -> Image:
+    message, data = _image_without_data(stamped, pixels, bayer)
+    message.data.frombytes(data)  # assigning would copy twice
+    return message
+
+
+def serialized_image(stamped: Header, pixels: Array, bayer: str | None = None) -> bytes:
+    """The same message as DDS carries it. rclpy would copy the pixels twice more to get there."""
+    message, data = _image_without_data(stamped, pixels, bayer)
+    # `data` is the last field: its length in four bytes, which is 0 so far, and then its bytes.
+    head = serialize_message(message)[:-4]
+    return b"".join([head, len(data).to_bytes(4, sys.byteorder), data])
+
+
+def _image_without_data(
+    stamped: Header, pixels: Array, bayer: str | None
+) -> tuple[Image, memoryview]:
     if pixels.dtype not in (np.uint8, np.uint16):
         pixels = to_mono(pixels)
     pixels = np.ascontiguousarray(pixels)
@@ -69,8 +87,7 @@ def image_message(stamped: Header, pixels: Array, bayer: str | None = None) -> I
         encoding=encoding_of(pixels, bayer),
         step=pixels.strides[0],
     )
-    message.data.frombytes(pixels.reshape(-1).view(np.uint8).data)  # assigning would copy twice
-    return message
+    return message, pixels.reshape(-1).view(np.uint8).data
 
 
 class FramePublisher:
@@ -100,4 +117,4 @@ class FramePublisher:
         self._camera_info.publish(
             CameraInfo(header=stamped, **(camera_fields(camera) if camera.calibrated else size))
         )
-        self._image.publish(image_message(stamped, frame.pixels, frame.bayer))
+        self._image.publish(serialized_image(stamped, frame.pixels, frame.bayer))

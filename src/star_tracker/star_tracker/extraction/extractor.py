@@ -27,6 +27,7 @@ _PLENTY_SHARE = 0.5  # of the last frame's stars; with fewer in the windows, a s
 _CONFIRMING_SHARE, _SAME_STAR_PX = 0.75, 2.0  # a search that misses more was misled by clutter
 _MEMORY_FRAMES = 5  # for which a smear is still tried, across a poor patch of sky
 _SMEAR_CHANGE = 0.03  # σ of a smear's change from frame to frame, as a share of it
+_STAMP_SLACK = 1.5  # an exposure may seem this much longer than a gap between jittery stamps
 _SPEED_CHANGE = 1.5  # an unknown exposure is measured again when the speed has grown by this
 
 
@@ -86,7 +87,8 @@ class Extractor:
         if not lock.spin or frame.stamp_ns <= lock.stamp_ns:
             return None
         ahead_s = (frame.stamp_ns - lock.stamp_ns) / 1e9
-        half_s = (_known_exposure_s(frame) or self._smear_per_rate_s) / 2
+        exposure_s = _known_exposure_s(frame, lock)
+        half_s = (exposure_s or self._smear_per_rate_s) / 2
         smear = Smear(*lock.spin.turn(ahead_s - half_s, ahead_s + half_s), streak_count=0)
         rate_rad_s = lock.spin.rate_rad_s + lock.spin.acceleration_rad_s2 * ahead_s
         optics = Optics(lock.spot_width_px, self._optics.gain)
@@ -94,13 +96,13 @@ class Extractor:
             lock,
             lock.predict(frame.stamp_ns),
             rate_rad_s,
-            SmearGuess(smear, optics, is_predicted=bool(_known_exposure_s(frame))),
+            SmearGuess(smear, optics, is_predicted=bool(exposure_s)),
         )
 
     def _is_survey_due(self, frame: Frame, expected: Expectation) -> bool:
         if self._frames_since_search >= _SURVEY_FRAMES:
             return True
-        if _known_exposure_s(frame) or self._smear_per_rate_s:
+        if expected.smear_guess.is_predicted or self._smear_per_rate_s:
             return False
         # The spots were round at the last search, but at this speed they may no longer be.
         speed_rad_s = math.hypot(*expected.rate_rad_s.tolist())
@@ -137,9 +139,10 @@ class Extractor:
         return SmearGuess(loosened, self._optics)
 
 
-def _known_exposure_s(frame: Frame) -> float:
-    """On the scale of the stamps, which for frames that are only numbered it is not."""
-    return frame.exposure_s if frame.timed else 0.0
+def _known_exposure_s(frame: Frame, lock: Lock) -> float:
+    """On the scale of the stamps. It is not if they only number the frames, or come too fast."""
+    fits = frame.exposure_s < _STAMP_SLACK * (frame.stamp_ns - lock.stamp_ns) / 1e9
+    return frame.exposure_s if frame.timed and fits else 0.0
 
 
 def _confirms(searched: Centroids, windowed: Centroids) -> bool:
