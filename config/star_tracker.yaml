@@ -2,7 +2,7 @@
 
 /**/simulated_camera:
   ros__parameters:
-    # which camera to simulate (one of 'wide', 'array', 'tumble', 'rolling', 'colour')
+    # a camera, layers, or both, as in wide, glare or array+protons
     scene: "tumble"
     # of the starting attitude and the noise (0 to 2.14748e+09)
     seed: 0

@@ -17,10 +17,10 @@ from star_tracker.fusion.measurements import GyroSample
 from star_tracker.io.images import parse_time
 from star_tracker.settings import check_limits, setting
 from star_tracker.simulation.array import unlike_cameras
+from star_tracker.simulation.hard_scenes import scene_named
 from star_tracker.simulation.imu import SimulatedGyro
 from star_tracker.simulation.motion import MOTIONS, named_motion, random_attitude
 from star_tracker.simulation.render import Simulator
-from star_tracker.simulation.scenes import SCENES
 from star_tracker_node.node import OK, TrackerNode
 from star_tracker_node.process import run_node
 from star_tracker_node.publishing import FrameName, FramePublisher, header, quaternion, vector
@@ -31,7 +31,7 @@ _IMU_QUEUE = 200  # samples go out in a burst after each frame has been rendered
 
 @dataclass(frozen=True, kw_only=True)
 class SimulationSettings:
-    scene: str = setting("tumble", "which camera to simulate", choices=tuple(SCENES))
+    scene: str = setting("tumble", "a camera, layers, or both, as in wide, glare or array+protons")
     seed: int = setting(0, "of the starting attitude and the noise", range=(0, 2**31))
     motion: str = setting("detumble", "slow to rest in 16 s, or keep the speed", choices=MOTIONS)
     speed_deg_s: float = setting(
@@ -53,6 +53,7 @@ class SimulationSettings:
 
     def __post_init__(self) -> None:
         check_limits(self)
+        scene_named(self.scene)
         if (len(self.gyro_errors_deg_s), len(self.blind_s)) != (3, 2):
             raise InputError("gyro_errors_deg_s needs three numbers, and blind_s two")
 
@@ -93,10 +94,11 @@ class SimulatedCamera(TrackerNode):
 
     def work(self) -> None:
         settings = self._settings
-        scene = SCENES[settings.scene]
+        scene = scene_named(settings.scene)
         scene = replace(scene, period_s=settings.period_s or scene.period_s)
         start = random_attitude(np.random.default_rng(settings.seed))
-        speed_deg_s = scene.top_speed_deg_s if settings.speed_deg_s < 0 else settings.speed_deg_s
+        suited_deg_s = scene.flown_deg_s or scene.top_speed_deg_s
+        speed_deg_s = suited_deg_s if settings.speed_deg_s < 0 else settings.speed_deg_s
         motion = named_motion(settings.motion, start, math.radians(speed_deg_s))
         start_s = time.monotonic()
         start_ns = self._pinned_start_ns or self.get_clock().now().nanoseconds
@@ -121,7 +123,7 @@ class SimulatedCamera(TrackerNode):
             self._truth.publish(
                 QuaternionStamped(header=header(frame.stamp_ns, "icrs"), quaternion=attitude)
             )
-            rate = vector(motion.mean_rate_rad_s(last_s, truth.time_s))
+            rate = vector(simulators[0].mean_rate_rad_s(last_s, truth.time_s))
             optical = header(frame.stamp_ns, self._frame_id)
             self._true_rate.publish(Vector3Stamped(header=optical, vector=rate))
             last_s = truth.time_s

@@ -26,7 +26,7 @@ DEVICE_ARGUMENTS = {
     "auto_exposure": "true to keep the background unsaturated",
 }
 SIMULATOR_ARGUMENTS = {
-    "scene": "which camera to simulate",
+    "scene": "a camera, layers, or both, as in wide, glare or array+protons",
     "motion": "detumble, wander or steady",
     "speed_deg_s": "starting speed",
     "blind_s": "[start, end] of an outage",

@@ -8,7 +8,7 @@ from typing import Any
 
 from star_tracker.cli import options as shared
 from star_tracker.errors import InputError
-from star_tracker.simulation.scenes import SCENES
+from star_tracker.simulation.hard_scenes import SCENE_HELP, scene_named
 
 SUMMARY = "start the ROS 2 graph in one process"
 # Options that are node parameters of the same name.
@@ -17,7 +17,7 @@ _PARAMETERS = ("scene", "image_topic", "profile", "cameras", "record", "topic", 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group().add_argument
-    source("--scene", choices=SCENES, help="simulate this camera (the default, with tumble)")
+    source("--scene", help=f"simulate {SCENE_HELP} (the default, with tumble)")
     source("--replay", metavar="FOLDER|BAG", help="play recorded frames, losing none")
     source("--image-topic", metavar="TOPIC", help="take images from another driver")
     source("--device", action="append", metavar="PATH", help="V4L2 camera; repeat for an array")
@@ -62,6 +62,8 @@ def _graph(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.scene is not None:
+        scene_named(options.scene)  # a wrong name is refused before ROS starts
     source, parameters = _graph(options)
     if options.config and not Path(options.config).is_file():
         raise InputError(f"{options.config}: no such file")

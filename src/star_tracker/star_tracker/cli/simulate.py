@@ -20,9 +20,10 @@ from star_tracker.io.bags.writer import STORAGE_OF_SUFFIX, BagWriter
 from star_tracker.io.calibration import save_camera
 from star_tracker.io.images import parse_time
 from star_tracker.model.frame import BAYER_PATTERNS, Frame
+from star_tracker.simulation.hard_scenes import SCENE_HELP, scene_named
 from star_tracker.simulation.motion import Motion, pointing, random_attitude
 from star_tracker.simulation.render import Simulator, Truth
-from star_tracker.simulation.scenes import SCENES, SENSORS
+from star_tracker.simulation.scenes import SENSORS
 
 TRUTH_FORMAT_VERSION = 1
 _NAMESPACE = "/star_tracker"
@@ -39,10 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", "-o", default="simulated", metavar="FOLDER", help="must be new or empty")
     add("--bag", nargs="?", const="mcap", choices=STORAGE_OF_SUFFIX.values(),
         help="write a ROS 2 bag, as an output named .mcap or .db3 also does")  # fmt: skip
-    add("--scene", choices=SCENES, default="tumble")
+    add("--scene", default="tumble", help=f"{SCENE_HELP} (default: tumble)")
     add("--frames", type=number(1, 10**6, int), default=10)
-    add("--rate", type=number(-500, 500), nargs=3, default=(0, 0, 0), metavar=("X", "Y", "Z"),
-        help="in °/s, about the optical frame's axes")  # fmt: skip
+    add("--rate", type=number(-500, 500), nargs=3, metavar=("X", "Y", "Z"),
+        help="in °/s, about the optical frame's axes (default: the scene's)")  # fmt: skip
     add("--pointing", type=number(-360, 360), nargs=3, metavar=("RA", "DEC", "NORTH"),
         help="of the first frame, in degrees (default: random)")  # fmt: skip
     add("--time", metavar="ISO8601", help="date of the first frame (default: none, no aberration)")
@@ -60,10 +61,10 @@ def run(options: argparse.Namespace) -> int:
         for name in (*_FAULTS, "sensor")
         if getattr(options, name) is not None
     }
-    scene = replace(SCENES[options.scene], **faults)
+    scene = replace(scene_named(options.scene), **faults)
     rng = np.random.default_rng(options.seed)
     start: Rotation = pointing(*options.pointing) if options.pointing else random_attitude(rng)
-    motion = Motion.steady(start, np.radians(options.rate))
+    motion = Motion.steady(start, np.radians(options.rate or scene.flown_rate_deg_s))
     start_ns = parse_time(options.time) if options.time else 0
     simulator = Simulator(scene, motion, options.seed, start_ns)
 
@@ -126,6 +127,6 @@ def _describe(truth: Truth, simulator: Simulator) -> dict[str, object]:
         "quaternion_xyzw": truth.icrs_from_camera.as_quat(canonical=True).tolist(),
         "boresight_ra_deg": math.degrees(math.atan2(y, x)) % 360,
         "boresight_dec_deg": math.degrees(math.atan2(z, math.hypot(x, y))),
-        "rate_rad_s": simulator.motion.mean_rate_rad_s(earlier_s, truth.time_s).tolist(),
+        "rate_rad_s": simulator.mean_rate_rad_s(earlier_s, truth.time_s).tolist(),
         "stars": [{"x": x, "y": y, "hip": hip} for (x, y), hip in stars],
     }

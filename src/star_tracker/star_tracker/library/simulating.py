@@ -13,9 +13,9 @@ from star_tracker.library import checks
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import BAYER_PATTERNS, Frame, check_size
+from star_tracker.simulation.hard_scenes import scene_named
 from star_tracker.simulation.motion import Motion, pointing, random_attitude
 from star_tracker.simulation.render import Simulator
-from star_tracker.simulation.scenes import SCENES
 
 _SENSORS = ("mono", "rgb", *BAYER_PATTERNS)
 # The limits of `star-tracker simulate`.
@@ -32,7 +32,7 @@ class SimulatedFrame:
         frame: What the camera gives, with its true calibration.
         icrs_from_camera: The attitude, as a 3×3 rotation.
         rate_rad_s: The rate, about the optical frame's axes.
-        star_ids: The Hipparcos numbers of the stars in the frame, however faint.
+        star_ids: The Hipparcos numbers of the stars in the frame, however faint, unless hidden.
         star_positions_px: Where those stars are, (n, 2).
     """
 
@@ -48,7 +48,7 @@ def simulate(
     *,
     frames: int = 1,
     pointing_deg: ArrayLike | None = None,
-    rate_deg_s: ArrayLike = (0, 0, 0),
+    rate_deg_s: ArrayLike | None = None,
     time: datetime | str | None = None,
     seed: int = 0,
     camera: Camera | None = None,
@@ -62,10 +62,13 @@ def simulate(
 
     Args:
         scene: The camera and its noise: `wide`, `array`, `tumble`, `rolling` or `colour`.
+            Layers such as `day-earth`, `night-earth`, `flakes`, `glare`, `protons` and `aged` are
+            added with `+`, as in `array+protons+flakes`. Without a camera they are on `tumble`.
         frames: How many.
         pointing_deg: The first frame's right ascension, declination and north angle. The default
             is drawn from `seed`.
-        rate_deg_s: About the optical frame's x, y and z.
+        rate_deg_s: About the optical frame's x, y and z. The default is at rest, but layers
+            that are named without a camera have a speed of their own.
         time: The date of the first frame. Without one, stamps count from 0.
         seed: For the noise. The same seed gives the frames of `star-tracker simulate`.
         camera: A size and lens to use in place of the scene's.
@@ -75,13 +78,12 @@ def simulate(
         hot_pixels: How many the sensor has.
         false_stars: How many are added to each frame.
     """
-    if not isinstance(scene, str) or scene not in SCENES:
-        raise InputError(f"scene must be one of {', '.join(SCENES)}, not {scene!r}")
+    named = scene_named(scene)
     if sensor not in (None, *_SENSORS):
         raise InputError(f"sensor must be one of {', '.join(_SENSORS)}, not {sensor!r}")
     chosen = replace(
-        SCENES[scene],
-        sensor=sensor or SCENES[scene].sensor,
+        named,
+        sensor=sensor or named.sensor,
         hot_pixels=checks.integer("hot_pixels", hot_pixels, 0, _MAX_FAULTS),
         false_stars=checks.integer("false_stars", false_stars, 0, _MAX_FAULTS),
     )
@@ -96,6 +98,8 @@ def simulate(
 
     count = checks.integer("frames", frames, 1, _MAX_FRAMES)
     seed = checks.integer("seed", seed, 0, math.inf)
+    if rate_deg_s is None:
+        rate_deg_s = named.flown_rate_deg_s
     rate = checks.numbers("rate_deg_s", rate_deg_s, (3,))
     rate_rad_s = np.radians(checks.within("rate_deg_s", rate, -_MAX_RATE_DEG_S, _MAX_RATE_DEG_S))
     if pointing_deg is None:

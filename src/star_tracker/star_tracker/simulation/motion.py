@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,6 +11,7 @@ from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array, unit
 
 MOTIONS = ("detumble", "wander", "steady")
+FLIGHT_AXIS = np.array([-0.5345, 0.8018, 0.2673])  # (−2, 3, 1) / √14: every axis has a part
 _DETUMBLE_S = 16.0  # so that a demonstration of 20 s ends at rest
 _STEP_S = 0.01  # the rate is constant within a step; shorter ones follow it better, at more cost
 _CHUNK_STEPS = 200  # integrated at once: enough to spread NumPy's overhead
@@ -68,6 +70,30 @@ class Motion:
             turns = Rotation.concatenate([turns[:span], turns[:-span] * turns[span:]])
         attitudes = Rotation.from_quat(self._quaternions[-1]) * turns
         self._quaternions = np.concatenate([self._quaternions, attitudes.as_quat()])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vibration:
+    """A shake on top of a motion: a turn of A sin(2π f t) about each axis of the camera.
+
+    The default frequencies fit no whole number of cycles into an exposure of 0.2 s, so that the
+    mean attitude differs from frame to frame.
+    """
+
+    amplitude_deg: float = 0.03
+    frequencies_hz: tuple[float, float, float] = (31.3, 43.7, 37.1)
+
+    def __post_init__(self) -> None:
+        values = self.amplitude_deg, *self.frequencies_hz
+        if len(self.frequencies_hz) != 3 or not all(0 <= value < math.inf for value in values):
+            raise InputError("a vibration needs an amplitude and three frequencies, none negative")
+
+    def turn(self, times_s: Array | float, span_s: float = 0.0) -> Rotation:
+        """The mean turn over a span T around each time: A sin(2π f t) · sin(π f T) / (π f T)."""
+        frequencies_hz = np.array(self.frequencies_hz)
+        waves = np.sin(2 * math.pi * np.multiply.outer(times_s, frequencies_hz))
+        turns_deg = self.amplitude_deg * waves * np.sinc(frequencies_hz * span_s)
+        return Rotation.from_rotvec(turns_deg, degrees=True)
 
 
 def random_attitude(rng: np.random.Generator) -> Rotation:

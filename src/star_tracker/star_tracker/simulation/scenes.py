@@ -9,12 +9,14 @@ from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import BAYER_PATTERNS
+from star_tracker.simulation.canvas import Layer
+from star_tracker.simulation.motion import FLIGHT_AXIS, Vibration
 
 SENSORS = ("mono", "rgb", *BAYER_PATTERNS)
 _POSITIVE = ("spot_sigma_px", "e_per_count")
 _NOT_NEGATIVE = (
     "exposure_s", "period_s", "zero_magnitude_e_s", "background_e", "read_noise_e",
-    "particle_hits", "hot_pixels", "false_stars", "stray_light_e",
+    "particle_hits", "hot_pixels", "false_stars", "stray_light_e", "flown_deg_s",
 )  # fmt: skip
 _SUN_B_V = 0.65  # stands in for a colour that is not known
 
@@ -41,6 +43,9 @@ class Scene:
         hot_pixels: Bright pixels that stay.
         false_stars: Spots of magnitude 2.5 to 5.5 that are new in each frame.
         stray_light_e: At the brightest point of a glow from one side.
+        layers: What else is in view or on the sensor, from `simulation.layers`, in any order.
+        vibration: A shake that is added to the camera's motion.
+        flown_deg_s: The speed that is part of a hard scene; 0 if the scene has none.
     """
 
     camera: Camera
@@ -60,6 +65,9 @@ class Scene:
     hot_pixels: int = 0
     false_stars: int = 0
     stray_light_e: float = 0.0
+    layers: tuple[Layer, ...] = ()
+    vibration: Vibration | None = None
+    flown_deg_s: float = 0.0
 
     def __post_init__(self) -> None:
         for name in (*_POSITIVE, *_NOT_NEGATIVE):
@@ -77,6 +85,10 @@ class Scene:
     @property
     def full_scale_e(self) -> float:
         return (2**self.bits - 1) * self.e_per_count
+
+    @property
+    def flown_rate_deg_s(self) -> Array:
+        return self.flown_deg_s * FLIGHT_AXIS if self.flown_deg_s else np.zeros(3)
 
     @property
     def noise_e(self) -> float:

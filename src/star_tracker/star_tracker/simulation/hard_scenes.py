@@ -1,0 +1,52 @@
+"""The names of the hard scenes, and how they combine with a camera and with each other."""
+
+from dataclasses import replace
+
+from star_tracker.errors import InputError
+from star_tracker.simulation import layers
+from star_tracker.simulation.canvas import Layer
+from star_tracker.simulation.motion import Vibration
+from star_tracker.simulation.scenes import SCENES, Scene
+
+# name: what it adds, and the speed in °/s at which it is flown on `tumble`
+HARD_SCENES: dict[str, tuple[Layer | Vibration, float]] = {
+    "day-earth": (layers.DayEarth(), 3.0),
+    "night-earth": (layers.NightEarth(), 0.1),
+    "flakes": (layers.Flakes(), 0.1),
+    "glare": (layers.Glare(), 3.0),
+    "protons": (layers.Protons(), 3.0),
+    "aged": (layers.HotPixels(), 3.0),
+}
+EXTRA_SCENES: dict[str, tuple[Layer | Vibration, float]] = {
+    "wide-hot-pixels": (layers.WideHotPixels(), 0.1),
+    "moon": (layers.Moon(), 1.0),
+    "planet": (layers.Planet(), 1.0),
+    "satellite": (layers.SatelliteTrail(), 0.1),
+    "spacecraft": (layers.Spacecraft(), 1.0),
+    "vibration": (Vibration(), 0.1),
+}
+_ADDITIONS = HARD_SCENES | EXTRA_SCENES
+SCENE_HELP = (
+    f"a camera ({', '.join(SCENES)}), layers ({', '.join(_ADDITIONS)}), "
+    "or both, joined as in array+protons+flakes"
+)
+
+
+def scene_named(name: str) -> Scene:
+    """The scene of a name such as `wide`, `glare` or `array+protons+flakes`.
+
+    Layers with no camera are on `tumble`, and are flown at the lowest of their speeds.
+    """
+    parts = name.split("+") if isinstance(name, str) else [""]
+    if not all(part in SCENES or part in _ADDITIONS for part in parts):
+        raise InputError(f"scene must be {SCENE_HELP}, not {name!r}")
+    cameras = [SCENES[part] for part in parts if part in SCENES]
+    if len(cameras) > 1:
+        raise InputError(f"scene {name!r} names more than one camera")
+    additions = [_ADDITIONS[part] for part in parts if part in _ADDITIONS]
+    return replace(
+        cameras[0] if cameras else SCENES["tumble"],
+        layers=tuple(each for each, _ in additions if isinstance(each, Layer)),
+        vibration=next((each for each, _ in additions if isinstance(each, Vibration)), None),
+        flown_deg_s=0.0 if cameras else min(speed_deg_s for _, speed_deg_s in additions),
+    )
