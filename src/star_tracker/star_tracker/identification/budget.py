@@ -9,6 +9,9 @@ from collections.abc import Iterator
 # It trades the wait on a hopeless frame against how far down a cluttered one is searched. The
 # benchmark's `giving-up` experiment measures the wait.
 FRAME_WORK = 2.8e8
+# The most that a search of a crowded frame takes of it, for a calibrated camera, which should give
+# up within a few frames. The benchmark's `crowded` experiment measures the wait.
+CALIBRATED_CROWD_WORK = 2e7
 # Refining and verifying one hypothesis, which is mostly NumPy's overhead.
 HYPOTHESIS_WORK = 4e5
 

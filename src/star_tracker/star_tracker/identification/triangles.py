@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.identification.budget import HYPOTHESIS_WORK, Budget
+from star_tracker.identification.budget import CALIBRATED_CROWD_WORK, HYPOTHESIS_WORK, Budget
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera
@@ -25,6 +25,8 @@ _HIT = np.dtype(
         ("candidates", float),
         ("work", float),
         ("seeds", np.int32, (2, 3)),
+        ("witnesses", np.int32, (2, 10)),
+        ("witness_count", np.int64),
     ]
 )
 # Each round takes the triangles whose faintest corner lies between two of these places by
@@ -60,6 +62,18 @@ _STALE_TIGHT_CANDIDATES, _STALE_LOOSE_CANDIDATES = 1e4, 1.5e4
 _ROUGH_CANDIDATES = 8e5
 _RUNG_CANDIDATES = 2e5
 
+_MAX_CROWD = 512  # detections, as in native/search.c
+# Each pass through a crowd is (span, partners): a detection forms triangles with so many partners,
+# the nearest among the `span` before it by brightness. A short span finds stars that follow one
+# another in the list, and a long one those in a clear part of the frame. The triangles double or
+# so from pass to pass.
+_CROWD_PASSES = ((6, 6), (60, 6), (20, 12), (40, 20), (80, 32), (160, 50))
+_CROWD_CORNERS = 25  # to a round, of which only the best candidate can be verified
+# The catalogue's stars in an average frame, down to the depth that a crowd is searched to. A star's
+# place in the list says nothing of its magnitude there. It holds the best 30 of a poor field.
+_CROWD_STARS = 80
+_CROWD_MARGIN = 4.0  # above _MARGIN, since there are more rounds and verifying a crowd is slower
+
 
 @dataclass
 class _Attempt:
@@ -76,18 +90,21 @@ class _Attempt:
     def detections(self) -> Detections:
         return self.given.through(self.camera)
 
+    @cached_property
+    def sky_share(self) -> float:
+        # A rectangle of half-angles a and b covers 4 asin(sin a sin b) steradians.
+        sines = [math.sin(math.atan(half)) for half in self.detections.half_size.tolist()]
+        return math.asin(sines[0] * sines[1]) / math.pi
+
     def search(
         self, catalogue: Catalogue, first: int, last: int, budget: Budget
     ) -> Hypothesis | None:
         index, detections = load_index(catalogue), self.detections
-        # A rectangle of half-angles a and b covers 4 asin(sin a sin b) steradians.
-        sines = [math.sin(math.atan(half)) for half in detections.half_size.tolist()]
-        sky_share = math.asin(sines[0] * sines[1]) / math.pi
         hits: Array = np.zeros(1, _HIT)
         kernels.search_triangles(
             catalogue.vectors_icrs, index.triangles, index.shape_starts, index.cell_places,
             index.cell_stars, detections.rays(), detections.error_bounds_rad(), first, last,
-            self.scale_tolerance, self.slack, _DEPTH_MARGIN / sky_share, self.candidates_left,
+            self.scale_tolerance, self.slack, _DEPTH_MARGIN / self.sky_share, self.candidates_left,
             budget.work_left, hits,
         )  # fmt: skip
         hit = hits[0]
@@ -100,6 +117,27 @@ class _Attempt:
         seeds = hit["seeds"][0], hit["seeds"][1]
         return hypothesis_from_pairs(
             detections, seeds, catalogue.vectors_icrs, hit["scale"], self.slack
+        )
+
+    def search_crowd(
+        self, catalogue: Catalogue, first: int, span: int, partners: int, budget: Budget
+    ) -> Hypothesis | None:
+        index, detections = load_index(catalogue), self.detections
+        hits: Array = np.zeros(1, _HIT)
+        kernels.search_crowd(
+            catalogue.vectors_icrs, index.triangles, index.shape_starts, index.cell_places,
+            index.cell_stars, detections.rays(), detections.error_bounds_rad(), first,
+            min(first + _CROWD_CORNERS, _MAX_CROWD), self.scale_tolerance, self.slack,
+            _CROWD_STARS / self.sky_share, span, partners, budget.work_left, hits,
+        )  # fmt: skip
+        hit = hits[0]
+        budget.spend(hit["work"])
+        if hit["score"] <= math.log(hit["candidates"] + 1) + _CROWD_MARGIN:
+            return None
+        budget.spend(HYPOTHESIS_WORK)
+        seen, stars = np.hstack([hit["seeds"], hit["witnesses"][:, : hit["witness_count"]]])
+        return hypothesis_from_pairs(
+            detections, (seen, stars), catalogue.vectors_icrs, hit["scale"], self.slack
         )
 
 
@@ -136,6 +174,33 @@ def search(detections: Detections, catalogue: Catalogue, budget: Budget) -> Iter
         if attempt.candidates_left > 0 and (
             found := attempt.search(catalogue, first, last, budget)
         ):
+            yield found
+
+
+def search_deeply(
+    detections: Detections, catalogue: Catalogue, budget: Budget
+) -> Iterator[Hypothesis]:
+    """Hypotheses for a crowd: a list in which most detections, or all the brightest, are false.
+
+    The steps are those of `search`, through the likeliest lenses only, with these changes:
+
+    1. Every detection is a corner. Its partners are the nearest of those just before it by
+       brightness, and more of them in each pass. If one detection in ten is a star, one triangle
+       in a thousand is of stars, and the passes over a list of 300 form 400,000.
+    2. The catalogue is searched to one depth, whatever a detection's place in the list.
+    3. The witnesses are the 64 nearest to the faintest corner, of about its brightness.
+    4. A tenth of them are taken to be stars, so the factors are 0.9 + 0.1/p and 0.9.
+    5. The witnesses that found a star are seeds too. From three seeds alone the first gates would
+       be so wide that chance pairs outnumbered the true ones.
+    """
+    if detections.camera.calibrated and not budget.exhausted:
+        budget = budget.part(min(CALIBRATED_CROWD_WORK / budget.work_left, 1))
+    attempts = [attempt for attempt in _attempts(detections) if not attempt.delay]
+    firsts = range(0, min(len(detections.points), _MAX_CROWD), _CROWD_CORNERS)
+    for (span, partners), first, attempt in product(_CROWD_PASSES, firsts, attempts):
+        if budget.exhausted:
+            return
+        if found := attempt.search_crowd(catalogue, first, span, partners, budget):
             yield found
 
 

@@ -14,7 +14,8 @@ GATE_CHI2 = 16.0  # on two axes: one true partner in 3,000 lies further off
 # A gate admits only partners so bright that this many fall into it by chance. More would let
 # wide gates fill with false pairs, and fewer would stop a match from spreading.
 _CHANCE_PER_GATE = 0.15
-_TRUE_SHARE = 0.3  # of the points, down to where they are still worth pairing
+# Of the points, down to where they are still worth pairing: in an ordinary frame, and in a crowd.
+_TRUE_SHARES = np.array([[0.3], [0.05]])
 
 
 def pair_up(
@@ -45,9 +46,10 @@ def above_chance(paired: Array, gates: Array, partners_per_area: float) -> Array
     """
     areas = math.pi * GATE_CHI2 * np.sqrt(np.abs(np.linalg.det(gates[paired])))
     chances = np.minimum(partners_per_area * areas, _CHANCE_PER_GATE)
-    # The log odds that _TRUE_SHARE of the points so far are stars, against none.
-    gains = np.cumsum(np.log1p(_TRUE_SHARE / (1 - _TRUE_SHARE) / chances))
-    return paired[: np.argmax(gains + (paired + 1) * math.log(1 - _TRUE_SHARE)) + 1]
+    # The log odds that each share of the points so far are stars, against none.
+    gains = np.cumsum(np.log1p(_TRUE_SHARES / (1 - _TRUE_SHARES) / chances), axis=1)
+    log_odds = gains + (paired + 1) * np.log1p(-_TRUE_SHARES)
+    return paired[: np.argmax(log_odds.max(axis=0)) + 1]
 
 
 def log_odds_of_pairs(
@@ -62,12 +64,13 @@ def log_odds_of_pairs(
     """How much likelier the points are if they are their partners than if they fell at random.
 
     The test is that of Lang and others ("Astrometry.net", 2010), with the brightness order and
-    crowding added. Points are listed brightest first, from i = 0, and the first 50 are used.
+    crowding added. Points are listed brightest first, from i = 0, and all are used.
     `ranks` is each partner's place by brightness, from j = 1.
 
     1. By chance, point i falls anywhere in an area Aᵢ = min(area, 2π d² n / 3), where d is the
-       distance to its third neighbour among n points. So clutter that crowds earns nothing by
-       landing on a star cluster.
+       distance to its third neighbour among the first n points. So clutter that crowds earns
+       nothing by landing on a star cluster. n is the least of 50, 100, 200, … that takes in
+       point i, or all there are, so that faint points do not hide how the bright ones crowd.
     2. As a star, it is partner j with probability pᵢⱼ = (i + 3.5) / (i + j + 3)², which sums to 1
        over j and falls off as j outgrows i. It then lies at its residual with the normal
        density Nᵢ. Its gain is gᵢ = max(Nᵢ pᵢⱼ Aᵢ, 1).

@@ -135,6 +135,25 @@ def filter_boxes(
 def clear_boxes(boxes: Array, image: Array, /) -> None: ...
 
 # search.c
+def search_crowd(
+    stars: Array,
+    triangles: Array,
+    shape_starts: Array,
+    cell_places: Array,
+    cell_stars: Array,
+    rays: Array,
+    errors: Array,
+    first: int,
+    last: int,
+    scale_tolerance: float,
+    slack: float,
+    depth: float,
+    span: int,
+    partners: int,
+    max_work: float,
+    best: Array,
+    /,
+) -> None: ...
 def search_triangles(
     stars: Array,
     triangles: Array,

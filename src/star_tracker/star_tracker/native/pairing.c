@@ -3,9 +3,10 @@
 
 #include <math.h>
 
-#define TESTED_POINTS 50 /* as in maths/pairing.py */
-#define CROWD 3          /* neighbours from which the local density of points is taken */
-#define RANK_SPREAD 3    /* places by which even the brightest points may be out of order */
+#define FIRST_GROUP 50 /* as in maths/pairing.py */
+#define CROWD 3        /* neighbours from which the local density of points is taken */
+#define RANK_SPREAD 3  /* places by which even the brightest points may be out of order */
+#define NEAR_UNDERFLOW 1e-200
 
 typedef struct { double x, y; } Point;
 typedef struct { double xx, xy, yx, yy; } Covariance;
@@ -106,6 +107,9 @@ KERNEL(pair_equations) {
 
 /* Step 1 of log_odds_of_pairs: the area over which a point could have fallen by chance. */
 static double chance_area(const Point *points, int count, int point, double field_area) {
+    int group = FIRST_GROUP;
+    while (group <= point) group *= 2;
+    count = MIN(count, group);
     if (count <= CROWD) return field_area;
     double nearest2[CROWD + 1]; /* squared distances, rising; the point itself is the first */
     for (int k = 0; k <= CROWD; k++) nearest2[k] = INFINITY;
@@ -129,11 +133,11 @@ KERNEL(log_odds_of_pairs) {
     INPUT(double, variances, M, 2);
     NUMBER(double, partner_count, 1, INFINITY);
     REQUIRE(all_below(paired, SIZE(M), SIZE(N)), paired, "is out of range");
-    int count = MIN(SIZE(N), TESTED_POINTS);
-    double gains[TESTED_POINTS] = {0};
+    int count = SIZE(N);
+    double *gains = calloc(count + 1, sizeof *gains);
+    if (!gains) return PyErr_NoMemory();
     for (int n = 0; n < SIZE(M); n++) {
         int point = ((int64_t *)paired)[n];
-        if (point >= count) continue;
         Point miss = ((Point *)residuals)[n], variance = ((Point *)variances)[n];
         double chi2 = miss.x * miss.x / variance.x + miss.y * miss.y / variance.y;
         double density = exp(-chi2 / 2) / (2 * M_PI * sqrt(variance.x * variance.y));
@@ -147,7 +151,9 @@ KERNEL(log_odds_of_pairs) {
         int hit = gains[n - 1] > 0;
         sum += gains[n - 1], hits += hit;
         which_are_paired *= (hit ? hits : n - hits) / (n + 1.0);
-        if (n > 1) best = MAX(sum + log(which_are_paired / (n * (n - 1))), best);
+        if (which_are_paired < NEAR_UNDERFLOW) sum += log(which_are_paired), which_are_paired = 1;
+        if (n > 1) best = MAX(sum + log(which_are_paired / (n * (n - 1.0))), best);
     }
+    free(gains);
     return PyFloat_FromDouble(best);
 }

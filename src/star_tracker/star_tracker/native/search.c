@@ -25,7 +25,7 @@ static const float GRID_REACHES_RAD[GRIDS] = {0.002f, 0.004f, 0.008f, 0.016f, 0.
 /* Witnesses may be this many places fainter than a triangle's faintest corner, so that even the
  * first triangle has all of its own. */
 #define FAINTER_WITNESSES (WITNESSES + 2)
-#define MAX_DETECTIONS 256 /* sizes a buffer; the search goes nowhere near so deep */
+#define MAX_DETECTIONS 512 /* sizes buffers; fainter detections are left out */
 /* A triangle is passed over if its error is more than this share of its size, or if a side is
  * shorter than so many errors: it would fit too much of the index, and place no witness. */
 #define MAX_RELATIVE_ERROR 0.05f
@@ -38,6 +38,12 @@ static const float GRID_REACHES_RAD[GRIDS] = {0.002f, 0.004f, 0.008f, 0.016f, 0.
 #define CROWDING 2.0
 /* A candidate is dropped at these odds, which six misses in a row reach. */
 #define HOPELESS_ODDS 0.02
+/* The same three for a crowd, where one detection in ten is a star: witnesses enough to hold six
+ * stars, and odds that 18 misses in a row reach. That drops one true candidate in seven, but there
+ * are many, and each false one costs half of what it would at the odds above. */
+#define CROWD_WITNESSES 64
+#define CROWD_WITNESS_PRIOR 0.1
+#define CROWD_HOPELESS_ODDS 0.16
 /* Log odds that end the search: e³⁰ is far above the number of candidates in any search. */
 #define CONVINCING 30
 /* Candidates that are scored together, so that the arithmetic runs in vectors and the reads from
@@ -56,6 +62,8 @@ typedef uint8_t SlotFlags __attribute__((vector_size(SLOTS)));
 typedef struct {
     double score, scale, candidates, work;
     int32_t detections[3], stars[3];
+    int32_t witnesses[WITNESSES], witness_stars[WITNESSES]; /* those that found a star */
+    int64_t witness_count;
 } Hit;
 
 typedef struct {
@@ -80,6 +88,7 @@ typedef struct {
     float size[BATCH], scale[BATCH];
     Vectors image_axes[3], sky_axes[3];
     int32_t stars[BATCH][3 + WITNESSES]; /* the corners, then the witnesses' stars so far */
+    int32_t finders[BATCH][3 + WITNESSES]; /* the witness that found each of those stars */
     int star_count[BATCH];
     double odds[BATCH];
 } Candidates;
@@ -97,7 +106,8 @@ typedef struct {
     const double *errors;
     float scale_tolerance, slack;
     int depth; /* the faintest catalogue star worth considering */
-    int witnesses[WITNESSES], witness_count;
+    int witnesses[CROWD_WITNESSES], witness_count;
+    double witness_prior, hopeless_odds;
     Candidates *batch;
     Hit *best;
 } Search;
@@ -219,14 +229,16 @@ INLINE int brightest_near(const Search *s, const Places *places, int n, int slot
 }
 
 /* Raise candidate n's odds, which have been lowered as for a miss, if the star is a new one. */
-INLINE void credit(Candidates *all, int n, int star, double radius) {
+INLINE void credit(const Search *s, Candidates *all, int n, int witness, int star, double radius) {
     int32_t *used = all->stars[n];
+    if (all->star_count[n] == 3 + WITNESSES) return; /* so many are proof enough */
     for (int i = 0; i < all->star_count[n]; i++)
         if (used[i] == star) return;
+    all->finders[n][all->star_count[n]] = witness;
     used[all->star_count[n]++] = star;
     int rank = MAX(MAX(star, used[0]), MAX(used[1], used[2]));
     double by_chance = CROWDING * rank * radius * radius / 4; /* the circle's share of the sky */
-    all->odds[n] *= 1 + WITNESS_PRIOR / (1 - WITNESS_PRIOR) / by_chance;
+    all->odds[n] *= 1 + s->witness_prior / (1 - s->witness_prior) / by_chance;
 }
 
 /* Weigh each candidate by its witnesses, keep the best, and empty the batch. */
@@ -248,13 +260,14 @@ INLINE void score(const Search *s, const Triangle *triangle, Candidates *all) {
         }
         for (int i = 0; i < near_count; i++) {
             int star = brightest_near(s, &places, near[i], slots[i]);
-            if (star < s->depth) credit(all, near[i], star, places.radius[near[i]]);
+            if (star < s->depth)
+                credit(s, all, near[i], s->witnesses[witness], star, places.radius[near[i]]);
         }
         s->best->work += WORK_PER_READ * near_count;
         for (int i = 0; i < live_count; i++) {
             int n = live[kept] = live[i];
-            all->odds[n] *= 1 - WITNESS_PRIOR;
-            kept += all->odds[n] >= HOPELESS_ODDS;
+            all->odds[n] *= 1 - s->witness_prior;
+            kept += all->odds[n] >= s->hopeless_odds;
         }
         live_count = kept;
     }
@@ -266,6 +279,9 @@ INLINE void score(const Search *s, const Triangle *triangle, Candidates *all) {
         best_odds = all->odds[n], best->score = log(best_odds), best->scale = all->scale[n];
         memcpy(best->detections, triangle->corner, sizeof best->detections);
         memcpy(best->stars, all->stars[n], sizeof best->stars);
+        best->witness_count = all->star_count[n] - 3;
+        memcpy(best->witnesses, all->finders[n] + 3, best->witness_count * sizeof(int32_t));
+        memcpy(best->witness_stars, all->stars[n] + 3, best->witness_count * sizeof(int32_t));
     }
     best->candidates += all->count;
     all->count = 0;
@@ -335,24 +351,38 @@ static int nearest(const Vector *rays, int count, Vector at, const int skip[3], 
     return kept;
 }
 
-/* Look three detections up, with witnesses from among the first `count`. */
-static void try_triangle(Search *s, const int corner[3], int count) {
-    static const int orders[6][3] = {{0, 1, 2}, {0, 2, 1}, {1, 0, 2}, {1, 2, 0}, {2, 0, 1}, {2, 1, 0}};
+/* Measure the triangle of three detections, its sides in any order. Is it worth looking up? */
+static int measure(const Search *s, const int corner[3], Triangle *triangle) {
     Vector a = s->rays[corner[0]], b = s->rays[corner[1]], c = s->rays[corner[2]];
     float side[3] = {distance(b, c), distance(a, c), distance(a, b)};
     float size = MAX(side[0], MAX(side[1], side[2])), error = s->slack * size;
     error += MAX(s->errors[corner[0]], MAX(s->errors[corner[1]], s->errors[corner[2]]));
     float shortest = MIN(side[0], MIN(side[1], side[2]));
-    if (!(error <= MAX_RELATIVE_ERROR * size && shortest > MIN_SIDE_ERRORS * error)) return;
-    Vector middle = unit(plus(plus(a, b), c));
-    s->witness_count = nearest(s->rays, count, middle, corner, WITNESSES, s->witnesses);
-    s->best->work += count;
-    for (int n = 0; n < 6; n++) { /* sides that are nearly equal may be filed in either order */
+    *triangle = (Triangle){{corner[0], corner[1], corner[2]}, {side[0], side[1], side[2]}, error};
+    return error <= MAX_RELATIVE_ERROR * size && shortest > MIN_SIDE_ERRORS * error;
+}
+
+/* Sides that are nearly equal may be filed in either order. */
+static void look_up_each_order(const Search *s, const Triangle *triangle) {
+    static const int orders[6][3] = {{0, 1, 2}, {0, 2, 1}, {1, 0, 2}, {1, 2, 0}, {2, 0, 1}, {2, 1, 0}};
+    const int *corner = triangle->corner;
+    const float *side = triangle->side, error = triangle->error;
+    for (int n = 0; n < 6; n++) {
         const int *o = orders[n];
         if (side[o[0]] > side[o[1]] + error || side[o[1]] > side[o[2]] + error) continue;
         look_up(s, &(Triangle){{corner[o[0]], corner[o[1]], corner[o[2]]},
                                {side[o[0]], side[o[1]], side[o[2]]}, error});
     }
+}
+
+/* Look three detections up, with witnesses from among the first `count`. */
+static void try_triangle(Search *s, const int corner[3], int count) {
+    Triangle triangle;
+    if (!measure(s, corner, &triangle)) return;
+    Vector middle = unit(plus(plus(s->rays[corner[0]], s->rays[corner[1]]), s->rays[corner[2]]));
+    s->witness_count = nearest(s->rays, count, middle, corner, WITNESSES, s->witnesses);
+    s->best->work += count;
+    look_up_each_order(s, &triangle);
 }
 
 /* Search the triangles whose faintest corner is detection `first` to `last` − 1. The sky has about
@@ -374,11 +404,52 @@ static void search_triangles(Search *s, int count, int first, int last, double s
     }
 }
 
+/* Up to `wanted` of the detections from `first` to `end` − 1, the nearest to `corner` but for itself. */
+static int nearest_among(const Search *s, int first, int end, int corner, int wanted, int *found) {
+    int skip[3] = {corner - first, -1, -1};
+    int kept = nearest(s->rays + first, end - first, s->rays[corner], skip, wanted, found);
+    for (int n = 0; n < kept; n++) found[n] += first;
+    s->best->work += end - first;
+    return kept;
+}
+
+/* The same search in a crowd. A corner's `partners` are among the `span` detections before it, and
+ * all of its triangles share their witnesses, since choosing so many takes longer than a look-up. */
+static void search_crowd(Search *s, int count, int first, int last, int span, int partners,
+                         double max_work) {
+    for (int faintest = first; faintest < MIN(last, count); faintest++) {
+        int partner[MAX_DETECTIONS], witness_span = MAX(span, CROWD_WITNESSES);
+        int found = nearest_among(s, MAX(faintest - span, 0), faintest, faintest, partners, partner);
+        s->witness_count =
+            nearest_among(s, MAX(faintest - witness_span, 0), MIN(faintest + witness_span, count),
+                          faintest, CROWD_WITNESSES, s->witnesses);
+        for (int j = 1; j < found; j++)
+            for (int i = 0; i < j; i++) {
+                Triangle triangle;
+                if (measure(s, (int[]){faintest, partner[i], partner[j]}, &triangle))
+                    look_up_each_order(s, &triangle);
+                if (s->best->score > CONVINCING || s->best->work > max_work) return;
+            }
+    }
+}
+
+static int count_cells(void) {
+    int cells = 0;
+    for (int grid = 0; grid < GRIDS; grid++) cells += FACES * GRID_WIDTHS[grid] * GRID_WIDTHS[grid];
+    return cells;
+}
+
+/* Returns how many of the rays there is room for. */
+static int take_rays(Search *s, const double (*rays)[3], int count) {
+    count = MIN(count, MAX_DETECTIONS);
+    for (int n = 0; n < count; n++) s->rays[n] = (Vector){rays[n][0], rays[n][1], rays[n][2]};
+    return count;
+}
+
 /* `errors` bounds each ray's error in radians, and `slack` the lens's, as a share of a triangle's
  * size. `best` gets the best candidate, if any has odds above 1, and the counts of what was done. */
 KERNEL(search_triangles) {
-    int cells = 0;
-    for (int grid = 0; grid < GRIDS; grid++) cells += FACES * GRID_WIDTHS[grid] * GRID_WIDTHS[grid];
+    int cells = count_cells();
     BULK_INPUT(double, stars, M, 3);
     BULK_INPUT(uint16_t, triangles, P, 3);
     BULK_INPUT(int32_t, shape_starts, SHAPE_BINS * SHAPE_BINS + 1);
@@ -399,11 +470,42 @@ KERNEL(search_triangles) {
     batch.count = 0;
     Search s = {.index = {stars, triangles, shape_starts, cell_places, cell_stars, SIZE(M), SIZE(P)},
                 .errors = errors, .scale_tolerance = scale_tolerance, .slack = slack,
+                .witness_prior = WITNESS_PRIOR, .hopeless_odds = HOPELESS_ODDS,
                 .batch = &batch, .best = best};
-    int count = MIN(SIZE(N), MAX_DETECTIONS);
-    const double (*ray)[3] = rays;
-    for (int n = 0; n < count; n++) s.rays[n] = (Vector){ray[n][0], ray[n][1], ray[n][2]};
+    int count = take_rays(&s, rays, SIZE(N));
     *s.best = (Hit){0};
     WITHOUT_GIL(search_triangles(&s, count, first, last, stars_per_detection, max_candidates, max_work));
+    Py_RETURN_NONE;
+}
+
+/* As search_triangles. Only the catalogue's brightest `depth` stars are considered. */
+KERNEL(search_crowd) {
+    int cells = count_cells();
+    BULK_INPUT(double, stars, M, 3);
+    BULK_INPUT(uint16_t, triangles, P, 3);
+    BULK_INPUT(int32_t, shape_starts, SHAPE_BINS * SHAPE_BINS + 1);
+    BULK_INPUT(uint16_t, cell_places, cells, 2, SLOTS);
+    BULK_INPUT(int32_t, cell_stars, cells, SLOTS);
+    INPUT(double, rays, N, 3);
+    INPUT(double, errors, N);
+    NUMBER(int, first, 0, MAX_DETECTIONS);
+    NUMBER(int, last, 0, MAX_DETECTIONS);
+    NUMBER(double, scale_tolerance, 0, 1e3);
+    NUMBER(double, slack, 0, 1);
+    NUMBER(double, depth, 0, 1e30);
+    NUMBER(int, span, 2, MAX_DETECTIONS);
+    NUMBER(int, partners, 2, MAX_DETECTIONS);
+    NUMBER(double, max_work, 0, 1e30);
+    OUTPUT(Hit, best, 1);
+    REQUIRE(SIZE(M) > 0, stars, "is empty");
+    Candidates batch;
+    batch.count = 0;
+    Search s = {.index = {stars, triangles, shape_starts, cell_places, cell_stars, SIZE(M), SIZE(P)},
+                .errors = errors, .scale_tolerance = scale_tolerance, .slack = slack,
+                .depth = MIN(depth, SIZE(M)), .witness_prior = CROWD_WITNESS_PRIOR,
+                .hopeless_odds = CROWD_HOPELESS_ODDS, .batch = &batch, .best = best};
+    int count = take_rays(&s, rays, SIZE(N));
+    *s.best = (Hit){0};
+    WITHOUT_GIL(search_crowd(&s, count, first, last, span, partners, max_work));
     Py_RETURN_NONE;
 }
