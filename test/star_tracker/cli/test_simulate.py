@@ -8,6 +8,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from helpers import run_json
+from star_tracker import simulate
 from star_tracker.cli import main
 
 
@@ -46,3 +47,12 @@ def test_three_detectors_are_stored_in_the_right_order(tmp_path):
     star = np.asarray(Image.open(tmp_path / "frame00000.png"))[253:259, 509:515]
     red, green, blue = star.sum(axis=(0, 1))
     assert red > green > blue
+
+
+def test_a_hard_scene_is_flown_at_its_speed_here_and_in_the_library(tmp_path):
+    assert main(["simulate", "--output", str(tmp_path), "--scene", "glare", "--frames", "1"]) == 0
+    truth = json.loads((tmp_path / "truth.jsonl").read_text())
+    assert np.degrees(truth["rate_rad_s"]) == pytest.approx((-1.6035, 2.4054, 0.8019))
+    pixels = np.array(Image.open(tmp_path / "frame00000.png"))
+    assert 4 * np.median(pixels) > 6100 + 6e9 / (1174**2 + 1024**2)  # the furthest corner's glare
+    assert np.array_equal(next(simulate("glare")).frame.pixels, pixels)

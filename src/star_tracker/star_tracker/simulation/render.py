@@ -223,16 +223,18 @@ class Simulator:
     def _paths(self, vectors_icrs: Array, time_s: float) -> Array:
         """Where each star is (n, knots, 2) from the start to the end of its rows' exposure."""
         scene, camera, knots = self.scene, self.scene.camera, self._knots
-        times_s = (
-            time_s + np.tile(np.linspace(-0.5, 0.5, knots), len(vectors_icrs)) * scene.exposure_s
-        )
+        knot_times_s = time_s + np.linspace(-0.5, 0.5, knots) * scene.exposure_s
+        which = np.tile(np.arange(knots), len(vectors_icrs))
         vectors = np.repeat(vectors_icrs, knots, axis=0)
         pixels = np.tile(camera.centre_px, (len(vectors), 1))
         if len(vectors):
             # A star's row depends on the time, and the time on the row.
             for _ in range(_ROW_TIME_PASSES if scene.line_delay_s else 1):
                 rows = np.clip(pixels[:, 1], 0, camera.height - 1) - camera.centre_px[1]
-                attitudes = self._attitude(times_s + rows * scene.line_delay_s)
+                if scene.line_delay_s:
+                    attitudes = self._attitude(knot_times_s[which] + rows * scene.line_delay_s)
+                else:  # every star has the same times
+                    attitudes = self._attitude(knot_times_s)[which]
                 pixels = project_with_opencv(camera, attitudes.apply(vectors, inverse=True))
         return pixels.reshape(-1, knots, 2)
 
