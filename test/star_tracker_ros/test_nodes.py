@@ -120,20 +120,81 @@ def test_a_best_effort_driver_with_bad_frames_gives_the_offline_answer(bench):
     np.testing.assert_allclose(xyzw(answer(4).icrs_from_camera), expected, atol=1e-9)
 
 
-def test_replay_gives_the_offline_numbers(bench, tmp_path, capsys):
-    main(["simulate", "--output", str(tmp_path), "--frames", "5", "--rate", "2", "-3", "4"])
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_replay_gives_the_offline_numbers(bench, tmp_path, capsys, calibrated):
+    from star_tracker_msgs.msg import Extraction, Solution
+
+    main(["simulate", "--output", str(tmp_path), "--frames", "7", "--rate", "2", "-3", "4"])
     capsys.readouterr()
-    options = "--camera", tmp_path / "camera.yaml", "--period", 0.2, "--exposure", 0.2
+    lens = ("--camera", tmp_path / "camera.yaml") if calibrated else ("--fov", 21)
+    options = *lens, "--period", 0.2, "--exposure", 0.2
     _, records, _ = run_json(capsys, "track", tmp_path, *options)
+    assert all(record["windows"] for record in records[3:])
     attitudes = bench.listen(QuaternionStamped, "attitude")
     twists = bench.listen(TwistWithCovarianceStamped, "twist")
+    solutions = bench.listen(Solution, "solution")
+    extractions = bench.listen(Extraction, "extraction")
     bench.run("--replay", tmp_path, *options)
     bench.wait(lambda: not bench.running("run"))
 
-    offline = [record["quaternion_xyzw"] for record in records]
-    np.testing.assert_allclose([xyzw(a.quaternion) for a in attitudes], offline, atol=1e-10)
-    live = [(stamp_ns(twist) / 1e9, twist.twist.twist.angular.z) for twist in twists]
-    np.testing.assert_allclose(live, [(r["rate_time"], r["rate_rad_s"][2]) for r in records[1:]])
+    def compare(live, key, first=0, **tolerance):
+        offline = np.array([record[key] for record in records[first:]])
+        assert len(live) == len(offline)
+        np.testing.assert_allclose(np.reshape(live, offline.shape), offline, **tolerance)
+
+    compare([extraction.window_count for extraction in extractions], "windows")
+    compare([xyzw(attitude.quaternion) for attitude in attitudes], "quaternion_xyzw", atol=1e-10)
+    compare([solution.covariance_rad2 for solution in solutions], "attitude_covariance")
+    compare([solution.false_match_probability for solution in solutions], "false_match_probability")
+    compare([stamp_ns(twist) / 1e9 for twist in twists], "rate_time", 1)
+    rates = [twist.twist.twist.angular for twist in twists]
+    compare([(rate.x, rate.y, rate.z) for rate in rates], "rate_rad_s", 1)
+    covariances = [twist.twist.covariance.reshape(6, 6)[3:, 3:] for twist in twists]
+    compare(covariances, "rate_covariance", 1)
+
+
+def test_each_stage_gives_one_result_for_a_frame_on_which_it_raises(bench):
+    from star_tracker_msgs.msg import Centroids, Guide, Rate, Solution
+    from star_tracker_node.conversions import centroids_message
+    from star_tracker_node.publishing import header
+
+    kinds = {"chord_rate": Rate, "rate": Rate, "solution": Solution, "guide": Guide}
+    heard = {topic: bench.listen(kind, topic) for topic, kind in kinds.items()}
+    output = bench.node.create_publisher(Centroids, "centroids", 10)
+    for name in ("chord_estimator", "stellar_gyro", "star_identifier"):
+        bench.start_node(name)
+    bench.wait(lambda: output.get_subscription_count() == 3)
+    bench.wait(lambda: all(map(bench.messages, bench.processes)))
+    centroids = Tracker().solve(render()[0]).centroids
+    for second in (1, 2, 3):
+        message = centroids_message(header(second * 10**9, "eye"), centroids)
+        if second == 2:
+            message.positions_px.pop()  # an x with no y
+        output.publish(message)
+        bench.wait(lambda count=second: min(map(len, heard.values())) >= count)
+
+    for messages in heard.values():
+        assert [message.header.stamp.sec for message in messages] == [1, 2, 3]
+    for topic in ("chord_rate", "rate", "solution"):
+        assert "could not process" in heard[topic][1].reason
+    assert heard["solution"][2].tracked
+    assert heard["rate"][2].method == "gyro"
+
+
+def test_the_extractor_alone_searches_each_frame_and_waits_for_no_guide(bench):
+    from star_tracker_msgs.msg import Centroids, Extraction
+    from star_tracker_node.publishing import FramePublisher
+
+    camera, results = FramePublisher(bench.node, "eye"), bench.listen(Centroids, "centroids")
+    extractions = bench.listen(Extraction, "extraction")
+    bench.start_node("centroid_extractor", guide_wait_s=600.0)  # longer than the bench waits
+    bench.wait(lambda: camera.is_heard() and bench.messages())
+    frame, _ = render()
+    for count in range(1, 6):
+        camera.publish(replace(frame, stamp_ns=count * 10**9))
+        bench.wait(lambda count=count: len(results) == len(extractions) == count)
+    assert all(len(result.fluxes) > 10 for result in results)
+    assert not any(extraction.window_count for extraction in extractions)
 
 
 def test_the_array_goes_on_without_its_reference_camera(bench):
