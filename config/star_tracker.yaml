@@ -125,6 +125,8 @@
   ros__parameters:
     # how the chord method averages its intersections (one of 'plain', 'weighted')
     chord_method: "plain"
+    # longest wait for the last frame's guide, before the newest is used (0 to 600)
+    guide_wait_s: 0.02
 
 /**/stellar_gyro:
   ros__parameters:

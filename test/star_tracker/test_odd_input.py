@@ -7,7 +7,6 @@ import pytest
 
 from helpers import draw_spots, sigmas_off, simulator
 from star_tracker import Camera, Frame, InputError, NoResult, Tracker, solve
-from star_tracker.simulation.scenes import SCENES
 
 RATES_DEG_S = {"spots": (0.01, 0, 0.02), "streaks": (3, 1, 2)}
 
@@ -148,8 +147,6 @@ def test_an_exposure_of_less_than_a_nanosecond_is_refused(exposure_s):
     ids=str,
 )
 def test_an_unlikely_time_is_answered(flight, timing):
-    if timing == {"exposure_s": 80_000} and flight[0][0].camera == SCENES["tumble"].camera:
-        pytest.xfail("windows are laid along streaks far longer than the frame, for minutes")
     frames, tracker = [replace(frame, **timing) for frame, _ in flight[4:]], locked(flight)
     for frame in frames:
         processed(tracker, frame)

@@ -83,8 +83,8 @@ class Settings:
     )
     identification_method: str = setting(
         "triangles",
-        "lost-in-space search: the triangle index, or Zhao's geometric voting",
-        choices=("triangles", "voting"),
+        "lost-in-space search: the triangle index, Zhao's voting, or none for unverified rates",
+        choices=("triangles", "voting", "none"),
     )
     tracking: bool = setting(True, "start from the last attitude before searching the whole sky")
     catalogue: str = setting("", "CSV star catalogue to use in place of Hipparcos")

@@ -8,7 +8,6 @@ import numpy as np
 
 from star_tracker.errors import InputError
 from star_tracker.extraction.extractor import Extractor
-from star_tracker.identification.budget import Budget
 from star_tracker.identification.identifier import Identifier
 from star_tracker.io.images import parse_time
 from star_tracker.maths.geometry import Array
@@ -19,10 +18,6 @@ from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rat
 from star_tracker.rate.chords import ChordEstimator
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.settings import Settings
-
-_RETRY_LIMIT = 1e-8  # so that further tries add next to no chance of a false match
-# Of the frame's search budget. The rest takes each further try through its brightest spots.
-_FIRST_TRY_SHARE = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +63,13 @@ class Tracker:
             return Report(
                 _nothing_in(frame), centroids, centroids, centroids, None, clock.timing_ms()
             )
-        chord_rate = attempt(self._chords.estimate, centroids)
+        chord_rate = attempt(self._chords.estimate, centroids, guide)
         clock.lap("chords")
         measured = attempt(self._gyro.estimate, centroids, chord_rate, guide)
         rate, relative = (measured, None) if isinstance(measured, NoResult) else measured
         clock.lap("gyro")
-        attitude = attempt(self._identifier.track, centroids, rate)
+        found = attempt(self._identifier.track, centroids, rate, self._extractor.other_readings())
+        centroids, attitude = (centroids, found) if isinstance(found, NoResult) else found
         clock.lap("identify")
         return Report(centroids, attitude, rate, chord_rate, relative, clock.timing_ms())
 
@@ -87,26 +83,11 @@ class Tracker:
             return Report(
                 _nothing_in(frame), centroids, centroids, centroids, None, clock.timing_ms()
             )
-        budget = Budget()
-        attitude = attempt(self._identifier.identify, centroids, budget.part(_FIRST_TRY_SHARE))
-        if not attitude and not frame.camera.calibrated:  # a known camera must give up quickly
-            centroids, attitude = attempt(self._solve_at_fixed_widths, frame, budget) or (
-                centroids,
-                attitude,
-            )
+        found = attempt(self._identifier.solve, centroids, self._extractor.other_readings())
+        centroids, attitude = (centroids, found) if isinstance(found, NoResult) else found
         clock.lap("identify")
         alone = NoResult(Cause.NO_EARLIER_FRAME, "a rate needs an earlier frame")
         return Report(centroids, attitude, alone, alone, None, clock.timing_ms())
-
-    def _solve_at_fixed_widths(
-        self, frame: Frame, budget: Budget
-    ) -> tuple[Centroids, Attitude] | None:
-        tries = list(self._extractor.at_fixed_widths(frame))
-        for centroids, share in zip(tries, budget.shares(len(tries)), strict=True):
-            attitude = self._identifier.identify(centroids, share)
-            if attitude and attitude.false_match_probability < _RETRY_LIMIT:
-                return centroids, attitude
-        return None
 
 
 def _nothing_in(frame: Frame) -> Centroids:

@@ -2,10 +2,22 @@
 # One message a frame, stamped as it is.
 std_msgs/Header header
 
-bool valid                     # false until a frame has been solved; then nothing below is
+bool valid                     # false until a frame has been read; then nothing below is
 builtin_interfaces/Time stamp  # of the last frame that could be read
 Lens given                     # the camera that the frames came with; the guide holds only for it
 Lens learned
 bool mirrored
-int64[] star_indices           # which of that frame's centroids were catalogue stars
-Lock[<=1] lock                 # empty with tracking off
+bool unmatched                 # that frame had spots enough for a sky, and they matched none
+bool cluttered                 # the brightest things in a recent frame were not its stars
+
+# That frame's catalogue stars, as in Centroids; none if it was not solved.
+float64[] positions_px
+float64[] covariances_px2
+float64[] fluxes
+float64 spot_width_px
+bool smeared
+uint32 streak_count
+float64[3] smear_rad
+float64[9] smear_covariance_rad2
+
+Lock[<=1] lock                 # empty until a frame is solved, and with tracking off

@@ -31,6 +31,7 @@ from star_tracker_node.publishing import (
 )
 
 _UNMEASURED_VARIANCE = 1e6  # large enough that a filter gives that part no weight
+UNVERIFIED = "unverified: the spots that were followed are not known to be stars"
 _CENTROID_FIELDS = ("exposure_s", "line_delay_s", "spot_width_px")
 _SOLUTION_FIELDS = (
     "ra_deg", "dec_deg", "north_angle_deg", "fov_deg", "mirrored", "tracked", "residual_px",
@@ -69,6 +70,7 @@ def extraction_message(header: Header, centroids: Centroids) -> msg.Extraction:
         header=header,
         window_count=centroids.window_count,
         false_match_probability=centroids.false_match_probability,
+        masked_share=centroids.masked_share,
     )
 
 
@@ -80,6 +82,7 @@ def with_extraction(centroids: Centroids, message: msg.Extraction | None) -> Cen
         centroids,
         window_count=message.window_count,
         false_match_probability=message.false_match_probability,
+        masked_share=message.masked_share,
     )
 
 
@@ -94,7 +97,7 @@ def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
         message.smear_rad, message.smear_covariance_rad2.reshape(3, 3), message.streak_count
     )
     return Centroids(
-        smear=smear if smear.streak_count else None,
+        smear=smear if smear.turn_rad.any() else None,
         pointing_covariance_rad2=message.pointing_covariance_rad2.reshape(3, 3),
         mirrored=message.mirrored,
         camera=replace(camera, focal_tolerance=tolerance, response=decode_response(message)),
@@ -135,6 +138,7 @@ def rate_message(header: Header, rate: Rate | NoResult) -> msg.Rate:
         covariance_rad2_s2=rate.covariance_rad2_s2.ravel(),
         sign_known=rate.sign_known,
         star_count=rate.star_count,
+        reason="" if rate.verified else UNVERIFIED,
     )
 
 
@@ -148,6 +152,7 @@ def read_rate(message: msg.Rate) -> Rate | NoResult:
         message.method,
         message.star_count,
         message.sign_known,
+        verified=message.reason != UNVERIFIED,
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from sensor_msgs.msg import CameraInfo
@@ -12,7 +13,8 @@ from star_tracker.errors import InputError
 from star_tracker.io.ros_messages import camera_fields, decode_camera, decode_response
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Directions, Orientation
-from star_tracker.model.guide import Guide, Lock, Spin
+from star_tracker.model.guide import Guide, IdentifiedStars, Lock, Spin
+from star_tracker.model.results import Smear
 from star_tracker_msgs import msg
 from star_tracker_node.publishing import nanoseconds, packed, time_message
 
@@ -27,8 +29,10 @@ def guide_message(header: Header, guide: Guide | None) -> msg.Guide:
         given=_lens_message(guide.given_camera),
         learned=_lens_message(guide.camera),
         mirrored=guide.mirrored,
-        star_indices=packed(guide.star_indices, "q"),
+        unmatched=guide.is_unmatched,
+        cluttered=guide.is_cluttered,
         lock=[_lock_message(guide.lock)] if guide.lock else [],
+        **(_star_fields(guide.stars) if guide.stars else {}),
     )
 
 
@@ -46,7 +50,9 @@ class GuideReader:
             self._camera("given", message.given),
             self._camera("learned", message.learned),
             message.mirrored,
-            np.array(message.star_indices),
+            _read_stars(message) if message.fluxes else None,
+            message.unmatched,
+            message.cluttered,
             self._lock(message.lock[0]) if message.lock else None,
         )
 
@@ -85,6 +91,34 @@ class GuideReader:
             camera = replace(camera, focal_tolerance=tolerance, response=decode_response(message))
             self._cameras[role] = message, camera
         return self._cameras[role][1]
+
+
+def _star_fields(stars: IdentifiedStars) -> dict[str, Any]:
+    smear = stars.smear or Smear(np.zeros(3), np.zeros((3, 3)), 0)
+    return {
+        "positions_px": packed(stars.positions_px),
+        "covariances_px2": packed(stars.covariances_px2),
+        "fluxes": packed(stars.fluxes),
+        "spot_width_px": stars.spot_width_px,
+        "smeared": bool(stars.smear),
+        "streak_count": smear.streak_count,
+        "smear_rad": smear.turn_rad,
+        "smear_covariance_rad2": smear.covariance_rad2.ravel(),
+    }
+
+
+def _read_stars(message: msg.Guide) -> IdentifiedStars:
+    count = len(message.fluxes)
+    smear = Smear(
+        message.smear_rad, message.smear_covariance_rad2.reshape(3, 3), message.streak_count
+    )
+    return IdentifiedStars(
+        np.reshape(message.positions_px, (count, 2)),
+        np.reshape(message.covariances_px2, (count, 2, 2)),
+        np.array(message.fluxes),
+        message.spot_width_px,
+        smear if message.smeared else None,
+    )
 
 
 @lru_cache(maxsize=4)

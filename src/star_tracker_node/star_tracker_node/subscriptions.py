@@ -78,7 +78,14 @@ class Companion:
         with self._arrival:
             self.messages.add(message)
             self._silent = False
-            self._arrival.notify()
+            self._arrival.notify_all()
+
+    def comes_within(self, frame_ns: int, timeout_s: float) -> bool:
+        """Whether the frame's message does, or never will. It is left for `take`."""
+        settled = partial(self.messages.is_settled, frame_ns)
+        with self._arrival:
+            is_dead = not (settled() or self._node.count_publishers(self._input.topic))
+            return is_dead or self._arrival.wait_for(settled, timeout_s)
 
     def take(self, frame_ns: int, timeout_s: float) -> Any:
         """The frame's message, or None after a bounded wait. A dead topic is not waited for."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sensor_msgs.msg import CompressedImage, Image
+from std_msgs.msg import Header
 
 from star_tracker.errors import InputError
 from star_tracker.extraction.extractor import Extractor
@@ -10,13 +11,15 @@ from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.io.sequence import CameraOptions
 from star_tracker.model.results import NoResult
 from star_tracker.settings import Settings
-from star_tracker_msgs.msg import Centroids, Extraction
+from star_tracker_msgs.msg import Centroids, Extraction, Reading
 from star_tracker_node.conversions import centroids_message, extraction_message
 from star_tracker_node.node import OK, WARN
 from star_tracker_node.process import run_node
 from star_tracker_node.stage import RESULT_QUEUE, Stage
 from star_tracker_ros.hints import Guides
 from star_tracker_ros.image_input import ImageInput
+
+_SOLVING_S = 0.02  # in which the other stages solve a frame whose first reading is right
 
 
 class CentroidExtractor(Stage):
@@ -32,6 +35,7 @@ class CentroidExtractor(Stage):
         self._camera_options = self.declare(CameraOptions)
         self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
         self._extraction = self.create_publisher(Extraction, "extraction", RESULT_QUEUE)
+        self._readings = self.create_publisher(Reading, "readings", RESULT_QUEUE)
         self._input = ImageInput(self, "image_raw", self.enqueue)
 
     def refuse(self, message: Image | CompressedImage, why: NoResult) -> None:
@@ -48,7 +52,14 @@ class CentroidExtractor(Stage):
         self._centroids.publish(centroids_message(message.header, centroids))
         self._extraction.publish(extraction_message(message.header, centroids))
 
-        self.details["windows"] = centroids.window_count
+        if not centroids.window_count:
+            with self.surviving():  # the frame has had its result
+                self._offer_readings(message.header, frame.stamp_ns)
+
+        self.details |= {
+            "windows": centroids.window_count,
+            "masked": f"{centroids.masked_share:.0%}",
+        }
         self.details |= {"stars": len(centroids), "spot_width_px": f"{centroids.spot_width_px:.2f}"}
         if centroids.blinded:
             self.set_state(WARN, "blinded: point away from the light, or shorten the exposure")
@@ -56,6 +67,21 @@ class CentroidExtractor(Stage):
             self.set_state(WARN, "no calibration: the lens is fitted on every frame")
         else:
             self.set_state(OK, "extracting")
+
+    def _offer_readings(self, header: Header, frame_ns: int) -> None:
+        """Only for as long as the identifier has not answered, since each takes a whole search."""
+        if self._guides.answers(frame_ns, _SOLVING_S):
+            return
+        try:
+            for reading in self._extractor.other_readings():
+                centroids = [centroids_message(header, reading)]
+                self._readings.publish(
+                    Reading(header=header, centroids=centroids, masked_share=reading.masked_share)
+                )
+                if self._guides.answers(frame_ns, 0.0):
+                    return
+        finally:
+            self._readings.publish(Reading(header=header))
 
 
 def main() -> int:

@@ -1,13 +1,14 @@
 """What other stages found: the previous estimator's rate for this frame, and the last guide."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.model.guide import Guide
-from star_tracker.model.results import NoResult, Rate
+from star_tracker.model.results import Centroids, NoResult, Rate
 from star_tracker.settings import setting
 from star_tracker_msgs import msg
-from star_tracker_node.conversions import read_rate
+from star_tracker_node.conversions import read_centroids, read_rate
 from star_tracker_node.guide_messages import GuideReader
 from star_tracker_node.node import TrackerNode
 from star_tracker_node.subscriptions import Companion
@@ -51,3 +52,19 @@ class Guides:
         message = None if last_ns is None else self._guides.take(last_ns, self._wait_s)
         message = message or self._guides.messages.latest
         return self._reader.read(message) if message else None
+
+    def answers(self, frame_ns: int, timeout_s: float) -> bool:
+        """Whether the identifier is done with the frame within this time, or is not running."""
+        return self._guides.comes_within(frame_ns, timeout_s)
+
+
+class OtherReadings:
+    """The extractor sends them when the identifier is slow to answer, so none need be asked for."""
+
+    def __init__(self, node: TrackerNode, wait_s: float) -> None:
+        self._readings, self._wait_s = Companion(node, msg.Reading, "readings"), wait_s
+
+    def of(self, frame_ns: int) -> Iterator[Centroids]:
+        while (message := self._readings.take(frame_ns, self._wait_s)) and message.centroids:
+            if not isinstance(reading := read_centroids(message.centroids[0]), NoResult):
+                yield replace(reading, masked_share=message.masked_share)

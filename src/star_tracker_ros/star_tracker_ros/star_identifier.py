@@ -28,7 +28,7 @@ from star_tracker_node.process import run_node
 from star_tracker_node.publishing import IMAGE_QUEUE, header, image_message, quaternion
 from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
 from star_tracker_node.subscriptions import Companion, FollowingSubscription
-from star_tracker_ros.hints import Hints
+from star_tracker_ros.hints import Hints, OtherReadings
 from star_tracker_ros.mount import MountPublisher
 
 _SETTINGS = (
@@ -55,6 +55,7 @@ class StarIdentifier(Stage):
         self._solution = self.create_publisher(Solution, "solution", RESULT_QUEUE)
         self._guide = self.create_publisher(Guide, "guide", RESULT_QUEUE)
         self._extractions = Companion(self, Extraction, "extraction")
+        self._readings = OtherReadings(self, self._hints.wait_s)
         self._annotated = self.create_publisher(Image, "annotated_image", IMAGE_QUEUE)
         self._images: deque[Image] = deque(maxlen=4)
         self._image_input = FollowingSubscription(
@@ -77,11 +78,19 @@ class StarIdentifier(Stage):
         centroids = read_centroids(message)
         extraction = self._extractions.take(stamp_ns(message), self._hints.wait_s)
         hint = self._hints.take(message)
-        attitude = (
-            centroids
-            if isinstance(centroids, NoResult)
-            else self._identifier.track(with_extraction(centroids, extraction), hint)
-        )
+        attitude: Attitude | NoResult
+        if isinstance(centroids, NoResult):
+            attitude = centroids
+        else:
+            was_searched = extraction and not extraction.window_count
+            others = self._readings.of(centroids.stamp_ns) if was_searched else ()
+            centroids, attitude = self._identifier.track(
+                with_extraction(centroids, extraction), hint, others
+            )
+            self.details["false_candidates"] = (
+                len(centroids) - len(attitude.star_ids) if attitude else ""
+            )
+            self.details["masked"] = f"{centroids.masked_share:.0%}"
         self._mount.announce(message.header)
         if attitude:
             self._publish(attitude)

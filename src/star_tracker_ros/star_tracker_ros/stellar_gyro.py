@@ -51,7 +51,7 @@ class StellarGyro(Stage):
         if relative:
             self._relative.publish(relative_message(message.header, relative))
         self.details |= {"method": rate.method, "stars": rate.star_count}
-        self.set_state(OK, f"measuring by {rate.method}")
+        self.set_state(OK, f"measuring by {rate.method}" + ", unverified" * (not rate.verified))
 
 
 def main() -> int:

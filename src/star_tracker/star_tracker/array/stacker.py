@@ -8,7 +8,7 @@ from star_tracker.array.combining import Layer, Resampling, combine
 from star_tracker.array.saturation import restore_peaks
 from star_tracker.errors import InputError
 from star_tracker.imaging.background import flatten
-from star_tracker.imaging.defects import erase_spikes
+from star_tracker.imaging.defects import erase_hits
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
@@ -17,6 +17,7 @@ from star_tracker.model.frame import Frame
 # neighbours. Clipping the stack below saturation keeps those out of the fit too. A lower share
 # would be safer, and would throw away more of each bright star.
 _CLIPPING_SHARE = 0.75
+_SHARPEST_STAR_PX = 0.7  # σ; the stack's cameras are not measured, so only plain hits are erased
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class Stacker:
             if image.blinded or image.headroom <= 0:
                 left_out[camera] = "blinded" if image.blinded else "black"
                 continue
-            erase_spikes(image)  # resampling would blur them into stars
+            erase_hits(image, _SHARPEST_STAR_PX)  # resampling would blur them into stars
             gain = placements[camera].gain if camera else 1.0
             if image.clipped and not restore_peaks(image):
                 ceiling = min(ceiling, _CLIPPING_SHARE * image.headroom * gain)

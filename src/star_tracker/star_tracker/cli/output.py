@@ -20,7 +20,7 @@ _ATTITUDE_KEYS = (
 )  # fmt: skip
 _RATE_KEYS = (
     "rate_rad_s", "rate_covariance", "rate_time", "rate_method", "rate_reason", "chord",
-    "relative_quaternion_xyzw", "relative_to_time",
+    "relative_quaternion_xyzw", "relative_to_time", "rate_verified",
 )  # fmt: skip
 _RATE_HEADING = f"{'rate °/s about x, y, z':>29} {'by':>5} "
 _HEADING = (
@@ -53,24 +53,34 @@ def _rate_record(report: Report | InputError) -> Record:
         "rate_covariance": rate.covariance_rad2_s2.tolist(),
         "rate_time": rate.stamp_ns / 1e9,
         "rate_method": rate.method,
+        "rate_verified": rate.verified,
     }
 
 
 def _attitude_record(name: str, report: Report | InputError) -> Record:
     record: Record = {"file": name, "time": None, "solved": False, "reason": None}
     record |= dict.fromkeys(("quaternion_xyzw", "attitude_covariance", *_ATTITUDE_KEYS))
-    record |= {"stars": [], "detections": 0, "windows": 0, "timing_ms": {"total": 0.0}}
+    record |= {
+        "stars": [],
+        "detections": 0,
+        "windows": 0,
+        "masked_share": 0.0,
+        "false_candidates": None,
+        "timing_ms": {"total": 0.0},
+    }
     if isinstance(report, InputError):
         return record | {"reason": str(report)}
 
     record["time"] = report.centroids.stamp_ns / 1e9 if report.centroids.timed else None
     record["detections"], record["timing_ms"] = len(report.centroids), report.timing_ms
+    record["masked_share"] = report.centroids.masked_share
     record["windows"], attitude = report.centroids.window_count, report.attitude
     if not attitude:
         return record | {"reason": attitude.reason}
     stars = zip(attitude.star_positions_px.tolist(), attitude.star_ids.tolist(), strict=True)
     return record | {key: getattr(attitude, key) for key in _ATTITUDE_KEYS} | {
         "solved": True,
+        "false_candidates": len(report.centroids) - len(attitude.star_ids),
         "quaternion_xyzw": attitude.quaternion_xyzw.tolist(),
         "attitude_covariance": attitude.covariance_rad2.tolist(),
         "stars": [{"x": x, "y": y, "hip": hip} for (x, y), hip in stars],

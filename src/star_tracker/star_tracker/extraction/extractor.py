@@ -1,7 +1,7 @@
 """The extraction stage: one frame in, its centroids out.
 
 With a lock it reads a window at each expected star. Without one, or if the windows come up short,
-it searches the whole frame.
+it searches the whole frame, and offers further readings of it.
 """
 
 import math
@@ -10,19 +10,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.extraction.fixed_pattern import HotPixels
-from star_tracker.extraction.search import Sensor, search_at_fixed_widths, search_frame
+from star_tracker.extraction.defect_map import DefectMap
+from star_tracker.extraction.search import FrameSearch, Sensor
 from star_tracker.extraction.streak_fit import SmearGuess
 from star_tracker.extraction.windows import Expectation, WindowReader
 from star_tracker.imaging.fitting import Optics
+from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import Frame
 from star_tracker.model.guide import Guide, Lock
 from star_tracker.model.results import Centroids, Smear
 from star_tracker.settings import Settings
 
-# A locked camera's whole frame is still searched this often, to learn the sensor's hot pixels
-# and noise. A search costs five to ten locked frames, so this adds about a quarter to the mean.
+# A locked camera's whole frame is still searched this often, to learn the sensor's defects and
+# noise. A search costs five to ten locked frames, so this adds about a quarter to the mean.
 _SURVEY_FRAMES = 30
+_RIDGED_SHARE = 0.25  # of a frame behind spokes, from which a window's flat background will not do
 _PLENTY_SHARE = 0.5  # of the last frame's stars; with fewer in the windows, a search may find more
 _CONFIRMING_SHARE, _SAME_STAR_PX = 0.75, 2.0  # a search that misses more was misled by clutter
 _MEMORY_FRAMES = 5  # for which a smear is still tried, across a poor patch of sky
@@ -34,50 +36,71 @@ _SPEED_CHANGE = 1.5  # an unknown exposure is measured again when the speed has 
 class Extractor:
     """Remembers only what belongs to the sensor, and the last smear as a place to start."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, defects: DefectMap | None = None) -> None:
+        self._settings, self._given_defects = settings, defects or DefectMap()
         self._windows = WindowReader(settings)
         self.reset()
 
     def reset(self) -> None:
-        self._hot_pixels = HotPixels()
+        self.defects = replace(self._given_defects)
         self._sensor: Sensor | None = None
         self._optics = Optics()
         self._last_smear: Smear | None = None
         self._smear_age = self._frames_since_search = 0
         self._smear_per_rate_s = self._searched_speed_rad_s = 0.0
         self._last: Centroids | None = None
+        self._search: FrameSearch | None = None  # of the last frame, if it was searched
 
     def extract(self, frame: Frame, guide: Guide | None = None) -> Centroids:
-        last, self._last = self._last, None
+        """The frame's likeliest reading."""
+        last = self._last
         if last and (frame.stamp_ns < last.stamp_ns or frame.camera.size != last.camera.size):
             self.reset()
-        if not (guide and guide.holds_for(frame)):
-            self._last = self._search(frame, None)
-            return self._last
-        if guide.camera is not frame.camera:
-            frame = replace(frame, camera=guide.camera)
-        centroids = self._track(frame, guide.lock)
-        self._last = replace(centroids, mirrored=True) if guide.mirrored else centroids
+        if guide and not guide.holds_for(frame):
+            guide = None
+        if guide:
+            self._learn(guide)
+            if guide.camera is not frame.camera:
+                frame = replace(frame, camera=guide.camera)
+        self._search = None
+        centroids = self._read(frame, guide)
+        self._remember(centroids.smear)
+        self._last = replace(centroids, mirrored=True) if guide and guide.mirrored else centroids
         return self._last
 
-    def at_fixed_widths(self, frame: Frame) -> Iterator[Centroids]:
-        return search_at_fixed_widths(frame, self._settings)
+    def other_readings(self) -> Iterator[Centroids]:
+        """Of the last frame, if it was searched. Asking for them changes no later result."""
+        search, last = self._search, self._last
+        if search and last and not last.window_count:
+            for reading in search.others():
+                yield replace(reading, mirrored=last.mirrored)
 
-    def _track(self, frame: Frame, lock: Lock | None) -> Centroids:
-        expected = self._expect(frame, lock) if lock else None
+    def _learn(self, guide: Guide) -> None:
+        """Take in what the identifier made of the last frame."""
+        if not (self._last and guide.stamp_ns == self._last.stamp_ns and guide.stars):
+            return
+        self._remember(guide.stars.smear)
+        if self._search and guide.lock:
+            spots_px, stars_px = self._search.spots_px, guide.stars.positions_px
+            others_px = spots_px[~_are_near(spots_px, stars_px, _SAME_STAR_PX)]
+            attitude = guide.lock.orientation.reference_from_image
+            self.defects.learn(guide.camera, attitude, others_px, self._search.sharp_px)
+
+    def _read(self, frame: Frame, guide: Guide | None) -> Centroids:
+        expected = self._expect(frame, guide.lock) if guide and guide.lock else None
         found = None
-        if expected and self._sensor:
-            found = self._windows.read(frame, expected, self._sensor, self._hot_pixels)
+        if expected and self._sensor and self._sensor.ridged_share < _RIDGED_SHARE:
+            found = self._windows.read(frame, expected, self._sensor, self.defects)
         if not (found and expected):
-            return self._search(frame, expected)
+            return self._search_frame(frame, guide, expected)
         centroids, self._optics = found
-        self._remember(centroids.smear)
         self._frames_since_search += 1
+        if self._sensor and self._sensor.masked_share:
+            centroids = replace(centroids, masked_share=self._sensor.masked_share)
         is_plenty = len(centroids) >= _PLENTY_SHARE * expected.lock.found
         if is_plenty and not self._is_survey_due(frame, expected):
             return centroids
-        searched = self._search(frame, expected)
+        searched = self._search_frame(frame, guide, expected)
         if _confirms(searched, centroids):
             return searched
         self._optics = found[1]
@@ -91,13 +114,8 @@ class Extractor:
         half_s = (exposure_s or self._smear_per_rate_s) / 2
         smear = Smear(*lock.spin.turn(ahead_s - half_s, ahead_s + half_s), streak_count=0)
         rate_rad_s = lock.spin.rate_rad_s + lock.spin.acceleration_rad_s2 * ahead_s
-        optics = Optics(lock.spot_width_px, self._optics.gain)
-        return Expectation(
-            lock,
-            lock.predict(frame.stamp_ns),
-            rate_rad_s,
-            SmearGuess(smear, optics, is_predicted=bool(exposure_s)),
-        )
+        guess = SmearGuess(smear, Optics(lock.spot_width_px, self._optics.gain), bool(exposure_s))
+        return Expectation(lock, lock.predict(frame.stamp_ns), rate_rad_s, guess)
 
     def _is_survey_due(self, frame: Frame, expected: Expectation) -> bool:
         if self._frames_since_search >= _SURVEY_FRAMES:
@@ -110,18 +128,21 @@ class Extractor:
         is_faster = speed_rad_s > _SPEED_CHANGE * self._searched_speed_rad_s
         return is_faster and moved_px > 2 * expected.lock.spot_width_px
 
-    def _search(self, frame: Frame, expected: Expectation | None) -> Centroids:
-        guess = self._guess_smear(expected)
-        centroids, fitted, self._sensor = search_frame(
-            frame, self._settings, self._hot_pixels, guess
-        )
-        self._optics, self._frames_since_search = fitted.optics, 0
-        self._remember(fitted.smear)
+    def _search_frame(
+        self, frame: Frame, guide: Guide | None, expected: Expectation | None
+    ) -> Centroids:
+        guess, known = self._guess_smear(expected), None
+        if guide and guide.stars and guide.is_cluttered:
+            known = Optics(guide.stars.spot_width_px, self._optics.gain)
+            guess = guess._replace(optics=known) if guess and guide.stars.smear else None
+        search = self._search = FrameSearch(frame, self._settings, self.defects, guess, known)
+        self._sensor, self._optics, self._frames_since_search = search.sensor, search.optics, 0
         if expected and (speed_rad_s := float(np.linalg.norm(expected.rate_rad_s))):
-            smear_rad = float(np.linalg.norm(fitted.smear.turn_rad)) if fitted.smear else 0.0
+            smear = search.first.smear
+            smear_rad = float(np.linalg.norm(smear.turn_rad)) if smear else 0.0
             self._smear_per_rate_s = smear_rad / speed_rad_s
             self._searched_speed_rad_s = speed_rad_s
-        return centroids
+        return search.first
 
     def _remember(self, smear: Smear | None) -> None:
         self._smear_age = 0 if smear else self._smear_age + 1
@@ -145,9 +166,13 @@ def _known_exposure_s(frame: Frame, lock: Lock) -> float:
     return frame.exposure_s if frame.timed and fits else 0.0
 
 
+def _are_near(points_px: Array, others_px: Array, reach_px: Array | float) -> Array:
+    distances_px = np.abs((points_px @ (1, 1j))[:, None] - others_px @ (1, 1j))
+    return distances_px.min(axis=1, initial=np.inf) < reach_px
+
+
 def _confirms(searched: Centroids, windowed: Centroids) -> bool:
     """Whether the search has most of the windows' stars among its own brightest."""
-    brightest = searched.positions_px[: 2 * len(windowed)] @ (1, 1j)
-    distances_px = np.abs((windowed.positions_px @ (1, 1j))[:, None] - brightest)
     reach_px = _SAME_STAR_PX + 3 * np.sqrt(windowed.covariances_px2.trace(axis1=1, axis2=2))
-    return bool((distances_px < reach_px[:, None]).any(axis=1).mean() >= _CONFIRMING_SHARE)
+    found = _are_near(windowed.positions_px, searched.positions_px[: 2 * len(windowed)], reach_px)
+    return bool(found.mean() >= _CONFIRMING_SHARE)

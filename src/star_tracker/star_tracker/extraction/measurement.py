@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from star_tracker.extraction import tracing
 from star_tracker.extraction.colour import fit_colours
+from star_tracker.extraction.smear import lengths_px
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.fitting import (
     FLUX,
+    WIDTH,
     Optics,
     centres_of_gravity,
     measure_optics,
     position_covariances,
+    unexplained_shares,
 )
 from star_tracker.maths.geometry import Array, median
 from star_tracker.model.frame import Frame
@@ -20,6 +24,11 @@ from star_tracker.settings import Settings
 
 _MODEL_ERROR_PX2 = 0.002**2 * np.eye(2)  # no spot is so exactly Gaussian as to be placed better
 _GREY_ADVANTAGE = 4.0  # in variance, from which a saturated star is placed by the grey fit
+_MASKED_SHARE = 0.5  # of a streak's best weight; one that runs into a mask has lost an end
+_UNLIKE_SHARE = 0.05  # of a spot's light that its fit leaves; real lenses leave a few percent
+_UNLIKE_WIDTHS = 1.2  # of the frame's; a spot that moves on its own is drawn out
+_HUDDLE_SHARE, _HUDDLE_PX = 0.03, 25  # of the width, or at least three letters of a small font
+_HUDDLE_SPOTS, _BRIGHT_SPOTS = 3, 70  # so many of the brightest within that reach are seldom stars
 _MIN_COLOURED_STARS = 4  # as many as identification needs
 
 
@@ -33,11 +42,14 @@ class Fitted(NamedTuple):
     are_streaks: bool = False  # too long for a colour
 
 
-def measure(frame: Frame, fitted: Fitted, settings: Settings) -> tuple[Centroids, Array]:
+def measure(
+    frame: Frame, fitted: Fitted, settings: Settings, by_likeness: bool = False
+) -> tuple[Centroids, Array]:
     """The centroids, and which of the fitted stars each is.
 
     They are ranked by flux over the noise around each, which puts clutter such as a lit tree
-    behind the stars.
+    behind the stars. With `by_likeness`, those that are unlike a star, or huddle as lettering and
+    lit structures do, go behind all others.
     """
     image, stars, optics, smear, are_streaks = fitted
     method = settings.centroid_method
@@ -55,13 +67,27 @@ def measure(frame: Frame, fitted: Fitted, settings: Settings) -> tuple[Centroids
     usable = usable & frame.camera.contains(light.positions_px)
     usable &= np.isfinite(light.covariances_px2[:, 0, 0] + light.covariances_px2[:, 1, 1])
     order = (-light.fluxes / stars["noise"]).argsort(kind="stable")
-    order = order[usable[order]][: settings.max_stars]
+    fluxes = light.fluxes
+    if image.weights is not None:
+        weights = _weights_along(image, stars)
+        usable &= weights.min(axis=1) > _MASKED_SHARE * weights.max(axis=1)
+        fluxes = fluxes / np.maximum(weights.mean(axis=1), 1e-9)
+    order = order[usable[order]]
+    if by_likeness:
+        doubts = unexplained_shares(stars)[order] > _UNLIKE_SHARE
+        doubts |= (
+            (stars["value"][:, WIDTH] > _UNLIKE_WIDTHS * optics.width_px)
+            & (stars["saturated"] == 0)
+        )[order]
+        doubts |= _are_huddled(light.positions_px[order], frame.camera.width)
+        order = order[doubts.argsort(kind="stable")]
+    order = order[: settings.max_stars]
     colours, colour_covariances = light.colours, light.colour_covariances
     centroids = Centroids(
         camera=frame.camera,
         positions_px=light.positions_px.take(order, axis=0),
         covariances_px2=light.covariances_px2.take(order, axis=0) + _MODEL_ERROR_PX2,
-        fluxes=light.fluxes[order],
+        fluxes=fluxes[order],
         spot_width_px=light.width_px,
         stamp_ns=frame.stamp_ns,
         exposure_s=frame.exposure_s,
@@ -72,8 +98,25 @@ def measure(frame: Frame, fitted: Fitted, settings: Settings) -> tuple[Centroids
         colours=None if colours is None else colours[order],
         colour_covariances=None if colour_covariances is None else colour_covariances[order],
         smear=smear,
+        masked_share=image.masked_share,
     )
     return centroids, order
+
+
+def _weights_along(image: FlatImage, stars: Array) -> Array:
+    """The image's weights (n, 3) at each star's middle and ends."""
+    assert image.weights is not None
+    path_px = tracing.path_px(stars, lengths_px(stars)[:, None] * (-0.5, 0, 0.5))
+    shape = np.array(image.weights.shape)
+    cells = np.nan_to_num(path_px[..., ::-1]) * (shape / image.raw.shape)
+    cells = np.clip(cells, 0, shape - 1).astype(int)
+    return image.weights[cells[..., 0], cells[..., 1]]
+
+
+def _are_huddled(positions_px: Array, width_px: int) -> Array:
+    plane = positions_px @ (1, 1j)
+    reach_px = max(_HUDDLE_SHARE * width_px, _HUDDLE_PX)
+    return (np.abs(plane[:, None] - plane[:_BRIGHT_SPOTS]) < reach_px).sum(axis=1) >= _HUDDLE_SPOTS
 
 
 class _Light(NamedTuple):

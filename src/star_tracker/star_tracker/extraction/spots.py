@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, give_shape
-from star_tracker.imaging.fitting import WIDTH, Optics, fit, measure_optics, start_from_regions
+from star_tracker.imaging.fitting import (
+    LENGTH2,
+    WIDTH,
+    Optics,
+    fit,
+    measure_optics,
+    start_from_regions,
+)
 from star_tracker.imaging.regions import HALF_HEIGHT_AREA, FilteredImage, is_round
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
@@ -31,6 +38,7 @@ _REFOCUS_RANGE_PX = 2.0, 6.0  # σ of the second filter: clearly wider, yet narr
 _BLOOMED_AREAS, _BLOOMED_PEAK_SNR = 2.5, 15
 _LARGE_OBJECT_AREAS = 8  # times a spot's: larger regions are kept only if round and bright
 _BRIGHT_SNR = 100  # from here a star's wings may make it large, even unsaturated
+_OTHER_SHAPE_CHI2 = 16.0  # 4σ
 _MAX_SHIFT_WIDTHS = 2  # and a pixel: a fit that moves further has found a neighbour
 
 
@@ -40,21 +48,20 @@ class Probe:
 
     filtered: FilteredImage
     regions: Array  # all but plain hot pixels
-    hot: Array
     stars: Array  # the highest regions, fitted with their width, length and direction free
     optics: Optics
 
 
-def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
+def probe(filtered: FilteredImage, threshold_snr: float, regions: Array | None = None) -> Probe:
     """Estimate the spot width and the shot noise from the highest peaks.
 
     1. Find the regions above the threshold, and set aside those too sharp for any optics.
     2. Fit the highest with their shape free, and pool those of a plausible width.
     3. If they are elongated, fit and pool them again, weighted with the shot noise just found.
     """
-    regions = filtered.regions(threshold_snr)
+    regions = filtered.regions(threshold_snr) if regions is None else regions
     sharp = filtered.too_sharp(regions, SHARPEST_SPOT_PX)
-    regions, hot = regions.compress(~sharp), regions.compress(sharp)
+    regions = regions.compress(~sharp)
     highest = regions.take(np.argsort(-regions["height"] / regions["noise"], kind="stable"))
     for count in (_PROBE_STARS, _RETRY_PROBE_STARS):
         starts = start_from_regions(highest[:count], filtered.width_px, elongated=True)
@@ -68,7 +75,7 @@ def probe(filtered: FilteredImage, threshold_snr: float) -> Probe:
         stars = fit(filtered.image, stars, optics.gain)
         stars = stars[is_resolved(stars)]
         optics = measure_optics(stars, as_round=True)
-    return Probe(filtered, regions, hot, stars, optics)
+    return Probe(filtered, regions, stars, optics)
 
 
 def is_resolved(stars: Array) -> Array:
@@ -121,4 +128,9 @@ def fit_spots(
         & ((regions["area"] < _LARGE_OBJECT_AREAS * spot_area) | bloomed)
         & (shifts_px < _MAX_SHIFT_WIDTHS * widths + 1)
     )
+    if smear:  # round spots among smeared ones are of another kind, for another reading
+        starts["value"][:, LENGTH2:] = 0
+        as_round = fit(filtered.image, starts, first.optics.gain)
+        gains = (stars["misfit"] - as_round["misfit"]) * stars["core_pixels"]
+        keep &= (as_round["snr"] < stars["snr"]) | (gains < _OTHER_SHAPE_CHI2)
     return stars.compress(keep)

@@ -32,6 +32,7 @@ from star_tracker.imaging.fitting import (
     measure_optics,
     new_stars,
     position_covariances,
+    widened,
 )
 from star_tracker.imaging.regions import Filtered
 from star_tracker.maths.geometry import Array
@@ -139,7 +140,9 @@ def place_streaks(
     lengths = lengths_px(starts) + 1
     unsure_px = np.sqrt(((flows @ smear.covariance_rad2) * flows).sum(axis=2))
     if not guess.is_predicted:
-        unsure_px[:, 0] = np.hypot(unsure_px[:, 0], _LENGTH_DOUBT * lengths / smear.streak_count)
+        unsure_px[:, 0] = np.hypot(
+            unsure_px[:, 0], _LENGTH_DOUBT * lengths / max(smear.streak_count, 1)
+        )
     starts["spread"][:, LENGTH2] = 2 * lengths * unsure_px[:, 0]
     starts["spread"][:, ANGLE] = unsure_px[:, 1] / lengths
     starts["spread"][:, BEND] = lengths * math.sqrt(smear.covariance_rad2[2, 2])
@@ -163,5 +166,8 @@ def place_streaks(
     covariance += (lengths[:, None, None] * _MODEL_ERRORS) ** 2
     stars["value"][:, :2] += (vague * shifts)[:, None] * axes[:, 0] + to_mid_exposure
     stars["covariance"][:, :2, :2] = axes.transpose(0, 2, 1) @ covariance @ axes
-    stars["misfit"] = 1  # already in the covariance
+    # The misfit is in the covariance already, and would be put there again.
+    stars["covariance"][:, :2, :2] /= widened(
+        np.ones((len(stars), 1, 1)), stars["misfit"], stars["core_pixels"]
+    )
     return fitted

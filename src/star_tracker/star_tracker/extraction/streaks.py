@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import cv2
 import numpy as np
 
 from star_tracker.extraction import tracing
@@ -18,6 +17,7 @@ from star_tracker.extraction.streak_fit import (
     place_streaks,
     start_streaks,
 )
+from star_tracker.imaging.defects import erase_hits
 from star_tracker.imaging.fitting import Optics, measure_optics
 from star_tracker.imaging.regions import FilteredImage
 from star_tracker.maths.geometry import Array
@@ -33,8 +33,6 @@ _SCAN_STEP_WIDTHS = 5.0  # at the ends of the longest streak, which keeps most o
 _SCAN_SNR = 4.5  # just above the highest peaks of noise
 _CAPPED_SNR = 30.0  # so that one bright trail cannot outweigh a field of streaks
 _WIDEST_FILTER_PX = 4.0
-_HIT_REACH_PX = 3  # particle hits are a pixel or two long
-_HIT_CONTRAST, _HIT_SNR = 2.0, 3.0  # over its neighbours' median: more than a streak's ridge has
 
 
 class StreakFinder:
@@ -46,7 +44,7 @@ class StreakFinder:
 
     def find(self, guess: SmearGuess | None) -> Fitted | None:
         """Start from the guess, then from the regions already found, then from a cold search."""
-        best = self._search(guess, trusted=True) if guess else None
+        best = self.search(guess, trusted=True) if guess else None
         if best and guess and guess.is_predicted and len(best.stars) >= SURE_STREAKS:
             return best
         pieces = self._probe.stars
@@ -60,7 +58,7 @@ class StreakFinder:
             smear, agreeing = estimate_smear(pieces[is_resolved(pieces)], self._camera)
             if smear and (cold or smear.streak_count >= SURE_STREAKS - 1):
                 optics = measure_optics(agreeing)
-                best = _better(best, self._search(SmearGuess(self._scan(smear, optics), optics)))
+                best = _better(best, self.search(SmearGuess(self._scan(smear, optics), optics)))
         return best if best and len(best.stars) else None
 
     def _scan(self, smear: Smear, optics: Optics) -> Smear:
@@ -82,7 +80,7 @@ class StreakFinder:
 
         return replace(smear, turn_rad=max(turns, key=light))
 
-    def _search(self, guess: SmearGuess, trusted: bool = False) -> Fitted | None:
+    def search(self, guess: SmearGuess, trusted: bool = False) -> Fitted | None:
         """Search, measure the smear from what is found, and search again if it has changed.
 
         A `trusted` smear fills in whatever too few streaks leave open.
@@ -125,21 +123,10 @@ def _better(one: Fitted | None, other: Fitted | None) -> Fitted | None:
 def _without_hits(probe: Probe) -> FilteredImage:
     """Erase hot pixels and particle hits, which a line filter would draw out into streaks."""
     image, spot_width_px = probe.filtered.image, probe.optics.width_px
-    sharp = probe.filtered.too_sharp(probe.regions, spot_width_px)
-    hits = np.concatenate([probe.hot, probe.regions[sharp]])
     width_px = spot_width_px if spot_width_px > SOFT_WIDTH_PX else FILTER_WIDTH_PX
-    if not len(hits) and width_px == probe.filtered.width_px:
+    if image.weights is None:  # a locally flattened image has none left
+        image = replace(image, residual=image.residual.copy())
+        erase_hits(image, spot_width_px)
+    elif width_px == probe.filtered.width_px:
         return probe.filtered
-    residual = image.residual.copy()
-    if len(hits):
-        # Each bright pixel near a hit takes its neighbours' median, which spares a streak below.
-        steps = np.arange(-_HIT_REACH_PX, _HIT_REACH_PX + 1)
-        x, y = (np.round(hits[axis]).astype(int)[:, None, None] for axis in "xy")
-        rows = np.clip(y + steps[:, None], 0, residual.shape[0] - 1)
-        columns = np.clip(x + steps, 0, residual.shape[1] - 1)
-        windows = residual[rows, columns]
-        medians = cv2.medianBlur(windows.reshape(-1, len(steps)), 3).reshape(windows.shape)
-        is_hit = windows > _HIT_CONTRAST * medians + _HIT_SNR * hits["noise"][:, None, None]
-        repaired = np.where(is_hit, medians, windows)
-        residual[rows[:, 1:-1], columns[..., 1:-1]] = repaired[:, 1:-1, 1:-1]
-    return FilteredImage(replace(image, residual=residual), min(width_px, _WIDEST_FILTER_PX))
+    return FilteredImage(image, min(width_px, _WIDEST_FILTER_PX))

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from star_tracker.extraction import streak_fit, tracing
-from star_tracker.extraction.fixed_pattern import HotPixels
 from star_tracker.extraction.measurement import Fitted
 from star_tracker.extraction.search import Sensor
 from star_tracker.extraction.smear import directions, give_shape, lengths_px, longest_px
@@ -52,7 +51,6 @@ class Windows(NamedTuple):
     raw: Array
     is_mosaic: bool
     sensor: Sensor
-    hot_pixels: HotPixels
     centres_px: Array
     gates_px2: Array
     scatter_px: float
@@ -70,7 +68,6 @@ class Windows(NamedTuple):
         image, noises = self.reader.flatten(
             self.raw, self.is_mosaic, boxes, optics.width_px, self.sensor.noise_floor
         )
-        self.hot_pixels.repair(image)
         return image, noises * self.sensor.correlation
 
 
@@ -133,6 +130,8 @@ def fit_streak_windows(
     expected = new_stars(windows.centres_px, np.ones(count), optics.width_px, np.ones(count))
     expected["value"][:, :2] -= give_shape(expected, camera, smear)
     axes, lengths = directions(expected), lengths_px(expected)
+    if not lengths.max() < math.hypot(*camera.size):  # no streak would have both ends in view
+        return None
     reaches = windows.reaches_px(((axes @ windows.gates_px2) * axes).sum(axis=2))
     if reaches.max() > _MAX_REACH_PX:
         return None

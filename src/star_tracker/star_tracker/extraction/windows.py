@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from star_tracker.extraction.fixed_pattern import HotPixels
+from star_tracker.extraction.defect_map import DefectMap
 from star_tracker.extraction.measurement import measure
 from star_tracker.extraction.search import Sensor
 from star_tracker.extraction.smear import SMEARED_WIDTHS
@@ -58,7 +58,7 @@ class WindowReader:
         self._settings, self._boxes = settings, BoxReader()
 
     def read(
-        self, frame: Frame, expected: Expectation, sensor: Sensor, hot_pixels: HotPixels
+        self, frame: Frame, expected: Expectation, sensor: Sensor, defects: DefectMap
     ) -> tuple[Centroids, Optics] | None:
         """The frame's centroids and optics, or None unless the windows prove the lock."""
         lock, settings = expected.lock, self._settings
@@ -69,7 +69,7 @@ class WindowReader:
         raw = to_mono(frame.pixels)
         self._boxes.start(raw.shape)
         windows = Windows(
-            self._boxes, raw, bool(frame.bayer) and frame.pixels.ndim == 2, sensor, hot_pixels,
+            self._boxes, raw, bool(frame.bayer) and frame.pixels.ndim == 2, sensor,
             seen.positions_px, seen.gates_px2, lock.scatter_px,
             least_reach_px=math.sqrt(_EVIDENCE_AREA_PX2 / max(lock.found, _MIN_STARS)) / 2,
         )  # fmt: skip
@@ -102,4 +102,4 @@ class WindowReader:
         verified = replace(
             centroids, window_count=len(seen.indices), false_match_probability=probability
         )
-        return verified, fitted.optics
+        return defects.sift(verified), fitted.optics

@@ -1,15 +1,17 @@
 """The identification stage: centroids in; a verified attitude or a reason out, and the guide."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.identification import motion
+from star_tracker.identification import motion, triangles
 from star_tracker.identification.budget import Budget
 from star_tracker.identification.field import FieldCache
 from star_tracker.identification.solution import Solution, orientation_of
@@ -18,8 +20,8 @@ from star_tracker.maths.geometry import IDENTITY, Array, rotation_matrix
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Orientation
-from star_tracker.model.guide import Guide, Lock, Spin
-from star_tracker.model.results import Attitude, Centroids, NoResult, Rate
+from star_tracker.model.guide import Guide, IdentifiedStars, Lock, Spin
+from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
 
 _LEARNED_FOCAL_TOLERANCE = 0.004  # several times what one frame's stars leave of the focal length
@@ -31,11 +33,28 @@ _DEEPER_SHARE, _DEEPER_STARS = 1.2, 3  # past the faintest star found, in case m
 _MAX_DEPTH = 160  # for a frame of which three quarters are hidden
 _LOOK_AHEAD_FRAMES = 2  # that the guide's stars cover, as one may be dropped
 _MAX_LOOK_AHEAD_RAD = 0.5
-_NO_STARS = np.zeros(0, dtype=np.int64)
+# Of the search's budget that is left. The first reading is by far the likeliest.
+_FIRST_READING_SHARE, _OTHER_READING_SHARE = 0.85, 0.3
+_CROWDED_SPOTS = 25  # in a shorter list, the usual search has missed nothing
+_DEEP_READINGS = 2  # each costs about as much as all the rest of a hopeless frame
+_SAME_SPOT_PX, _SAME_SHARE, _COMPARED_SPOTS = 1.0, 0.9, 30  # readings so alike fail alike
+_CLUTTER_MEMORY = 30  # frames, after which the brightest things get another chance to be stars
+_SWITCHED_OFF = NoResult(Cause.NO_MATCH, "identification is switched off")
+
+
+class Identified(NamedTuple):
+    centroids: Centroids  # the reading that was solved, or else the one that says most of why not
+    attitude: Attitude | NoResult
+
+
+class _Solved(NamedTuple):
+    reading: int
+    centroids: Centroids
+    solution: Solution | NoResult
 
 
 class Identifier:
-    """`identify` solves a frame on its own. `track` takes frames in order, and keeps `guide`."""
+    """`identify` and `solve` take a frame on its own. `track` takes frames in order."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -50,71 +69,99 @@ class Identifier:
         self.guide: Guide | None = None
         self._lens_solution: Solution | None = None  # the last whose stars could test the lens
         self._spin = motion.SpinEstimator()
+        self._cluttered_frames = 0  # still to come
         self._fields.clear()
 
     def identify(self, centroids: Centroids, budget: Budget | None = None) -> Attitude | NoResult:
         """Lost in space, whatever came before. The `budget` is a whole frame's unless given."""
-        solver = FrameSolver(
-            centroids, self._catalogue, self._observer(centroids), FieldCache(self._catalogue)
-        )
-        solution = self._lost_in_space(
-            solver, centroids, None, centroids.mirrored or None, budget or Budget()
-        )
-        return solution if isinstance(solution, NoResult) else solution.attitude
+        return self.solve(centroids, (), budget).attitude
 
-    def track(self, centroids: Centroids, rate: Rate | NoResult | None) -> Attitude | NoResult:
+    def solve(
+        self, centroids: Centroids, others: Iterable[Centroids], budget: Budget | None = None
+    ) -> Identified:
+        """The same, going on to `others`, the frame's further readings, until one is solved."""
+        _, centroids, solution = self._solve(centroids, others, None, False, budget or Budget())
+        return Identified(
+            centroids, solution if isinstance(solution, NoResult) else solution.attitude
+        )
+
+    def track(
+        self, centroids: Centroids, rate: Rate | NoResult | None, others: Iterable[Centroids] = ()
+    ) -> Identified:
         """`rate` is the gyro's. It gives a place to start, and undoes a rolling shutter's skew."""
         guide = self.guide
         if guide and not (centroids.stamp_ns >= guide.stamp_ns and guide.knows(centroids.camera)):
             self.reset()
-            guide = None
-        observer = self._observer(centroids)
         measured = flip_if_mirrored(rate, centroids) if rate else None
-        solution = self._solve(centroids, measured, observer)
+        reading, centroids, solution = self._solve(centroids, others, measured, True, Budget())
+        if self._settings.identification_method == "none":
+            return Identified(centroids, _SWITCHED_OFF)
+        guide = self.guide or Guide(centroids.stamp_ns, centroids.camera, centroids.camera)
+        self._cluttered_frames = _CLUTTER_MEMORY if reading else max(self._cluttered_frames - 1, 0)
         if isinstance(solution, NoResult):
-            if guide:
-                self.guide = replace(guide, stamp_ns=centroids.stamp_ns, star_indices=_NO_STARS)
-            return solution
+            is_unmatched = solution.cause == Cause.NO_MATCH and _should_match(centroids.camera)
+            self.guide = replace(
+                guide, stamp_ns=centroids.stamp_ns, stars=None, is_unmatched=is_unmatched
+            )
+            return Identified(centroids, solution)
 
         attitude = solution.attitude
+        camera = guide.camera if self._lens_solution else _learned(centroids, attitude)
         if len(attitude.star_ids) > FEW_STARS or not self._lens_solution:
             self._lens_solution = solution
         spin = self._spin.update(centroids, orientation_of(attitude), measured, attitude.tracked)
-        given = guide.given_camera if guide else centroids.camera
-        self.guide = Guide(
-            centroids.stamp_ns, given, guide.camera if guide else _learned(centroids, attitude),
-            attitude.mirrored, attitude.centroid_indices,
-            self._lock(centroids, solution, spin, observer) if self._settings.tracking else None,
+        chosen = attitude.centroid_indices
+        stars = IdentifiedStars(
+            attitude.star_positions_px, centroids.covariances_px2.take(chosen, axis=0),
+            centroids.fluxes[chosen], centroids.spot_width_px, centroids.smear,
         )  # fmt: skip
-        return self._spin.at_mid_exposure(attitude, centroids)
-
-    def _observer(self, centroids: Centroids) -> Observer:
-        return Observer.at(centroids.stamp_ns, self._velocity_km_s, self._site)
+        self.guide = Guide(
+            centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,
+            self._cluttered_frames > 0,
+            self._lock(centroids, solution, spin) if self._settings.tracking else None,
+        )  # fmt: skip
+        return Identified(centroids, self._spin.at_mid_exposure(attitude, centroids))
 
     def _solve(
-        self, centroids: Centroids, rate: Rate | None, observer: Observer
-    ) -> Solution | NoResult:
-        solver = FrameSolver(centroids, self._catalogue, observer, self._fields)
-        held = self._hold_lock(solver, centroids, rate)
-        # A few stars among many are a weaker answer than the whole sky may have.
-        if held and len(held.attitude.star_ids) >= min(len(centroids), FEW_STARS + 1):
-            return held
-        mirrored = self.guide.mirrored if self.guide else centroids.mirrored or None
-        searched = self._lost_in_space(solver, centroids, rate, mirrored, Budget())
-        return searched if searched or not held else held
-
-    def _lost_in_space(
-        self,
-        solver: FrameSolver,
-        centroids: Centroids,
-        rate: Rate | None,
-        mirrored: bool | None,
+        self, first: Centroids, others: Iterable[Centroids], rate: Rate | None, in_order: bool,
         budget: Budget,
-    ) -> Solution | NoResult:
-        rates_rad_s = motion.rates_to_try(centroids, rate)
-        return solver.lost_in_space(
-            rates_rad_s, self._settings.identification_method, mirrored, budget
-        )
+    ) -> _Solved:  # fmt: skip
+        """Each reading from the lock, then lost in space; then each by the deep search."""
+        method = self._settings.identification_method
+        if method == "none":
+            return _Solved(0, first, _SWITCHED_OFF)
+        observer = self._observer = Observer.at(first.stamp_ns, self._velocity_km_s, self._site)
+        fields = self._fields if in_order else FieldCache(self._catalogue)
+        mirrored: bool | None = first.mirrored or None
+        if in_order and self.guide and self._lens_solution:
+            mirrored = self.guide.mirrored
+        failed: list[tuple[_Solved, FrameSolver]] = []
+        weak = None
+        for number, centroids in enumerate(chain([first], others)):
+            if any(_are_alike(centroids, earlier.centroids) for earlier, _ in failed):
+                continue
+            solver = FrameSolver(centroids, self._catalogue, observer, fields, is_first=not number)
+            if in_order and (held := self._hold_lock(solver, centroids, rate)):
+                # A few stars among many are a weaker answer than the whole sky may have.
+                if len(held.attitude.star_ids) >= min(len(centroids), FEW_STARS + 1):
+                    return _Solved(number, centroids, held)
+                weak = weak or _Solved(number, centroids, held)
+            share = budget.part(_OTHER_READING_SHARE if number else _FIRST_READING_SHARE)
+            found = solver.lost_in_space(
+                motion.rates_to_try(centroids, rate), method, mirrored, share
+            )
+            if found:
+                return _Solved(number, centroids, found)
+            failed.append((_Solved(0, centroids, found), solver))
+        if weak:
+            return weak
+        crowded = [each for each in failed if len(each[0].centroids) >= _CROWDED_SPOTS]
+        crowded = crowded[:_DEEP_READINGS] if method == "triangles" else []
+        for (tried, solver), share in zip(crowded, budget.shares(len(crowded)), strict=True):
+            rates_rad_s = motion.rates_to_try(tried.centroids, rate)
+            if found := solver.lost_in_space(rates_rad_s, "deep", mirrored, share):
+                return _Solved(1, tried.centroids, found)
+        return next((tried for tried, _ in failed if tried.centroids.blinded), failed[0][0])
 
     def _hold_lock(
         self, solver: FrameSolver, centroids: Centroids, rate: Rate | None
@@ -138,9 +185,7 @@ class Identifier:
                 return Solution(attitude, held.ranks, lock.scatter_px, last.lens_fit)
         return None
 
-    def _lock(
-        self, centroids: Centroids, solution: Solution, spin: Spin | None, observer: Observer
-    ) -> Lock:
+    def _lock(self, centroids: Centroids, solution: Solution, spin: Spin | None) -> Lock:
         attitude, ranks = solution.attitude, np.sort(solution.ranks)
         found = min(len(ranks), _WANTED_STARS, self._settings.max_stars)
         share = 1 if found == _WANTED_STARS else _DEEPER_SHARE
@@ -150,7 +195,7 @@ class Identifier:
             across_rad_s = math.hypot(*spin.rate_rad_s[:2].tolist())
             margin_rad = _LOOK_AHEAD_FRAMES * across_rad_s * self._spin.gap_s
         field = self._fields.around(
-            attitude.camera, observer, orientation.reference_from_image[:, 2],
+            attitude.camera, self._observer, orientation.reference_from_image[:, 2],
             min(margin_rad, _MAX_LOOK_AHEAD_RAD), depth, centroids.spot_width_px,
         )  # fmt: skip
         return Lock(
@@ -176,6 +221,20 @@ def _starts(
     if not rate and centroids.timed and (arc := arc_rate(centroids)):
         for sign in (1, -1):
             yield turned(sign * arc.rate_rad_s, arc.covariance_rad2_s2)
+
+
+def _are_alike(one: Centroids, other: Centroids) -> bool:
+    """Whether two readings have the same brightest spots."""
+    ours, theirs = (each.positions_px[:_COMPARED_SPOTS] @ (1, 1j) for each in (one, other))
+    if not len(ours) or one.blinded != other.blinded:
+        return not len(ours) and one.blinded == other.blinded
+    shared = int((np.abs(ours[:, None] - theirs) < _SAME_SPOT_PX).any(axis=1).sum())
+    return shared >= _SAME_SHARE * max(len(ours), len(theirs))
+
+
+def _should_match(camera: Camera) -> bool:
+    """A narrower field holds mostly stars that the catalogue does not."""
+    return camera.fov_deg >= triangles.SEARCHED_FOV_DEG[0]
 
 
 def _learned(centroids: Centroids, attitude: Attitude) -> Camera:

@@ -34,7 +34,13 @@ FEW_STARS = 3  # so few cannot tell a lens, and their angles alone do not identi
 # catalogue, and where there are few, clouds or a limb may hide the brightest.
 _STARS_PER_DETECTION, _SPARE_STARS = 2, 20
 _START_SIGMAS, _MAX_START_RAD = 3.0, 0.1  # of a start, to be covered by the catalogue's field
+_OTHER_READING_PRICE = 100.0  # so that all further readings add next to no chance of a false match
 _LEAST_LENS_START_PX = 3.0  # a refitted lens moves the stars as well
+_SEARCHES = {
+    "triangles": triangles.search,
+    "deep": triangles.search_deeply,
+    "voting": voting.search,
+}
 
 
 class Prior(NamedTuple):
@@ -46,8 +52,14 @@ class Prior(NamedTuple):
 
 class FrameSolver:
     def __init__(
-        self, centroids: Centroids, catalogue: Catalogue, observer: Observer, fields: FieldCache
+        self,
+        centroids: Centroids,
+        catalogue: Catalogue,
+        observer: Observer,
+        fields: FieldCache,
+        is_first: bool,
     ) -> None:
+        self._log_price = 0.0 if is_first else math.log(_OTHER_READING_PRICE)
         self._centroids, self._catalogue = centroids, catalogue
         self._observer, self._fields = observer, fields
         self._depth = _STARS_PER_DETECTION * len(centroids) + _SPARE_STARS
@@ -67,7 +79,8 @@ class FrameSolver:
             found for each, share in shares if (found := self._search(each, method, share))
         ]:
             return min(solutions, key=lambda found: found.attitude.false_match_probability)
-        if sparse.applies(centroids) and len(readings) == 1:  # so few stars cannot choose a skew
+        # So few stars cannot choose a skew, nor pay for the choice of a reading.
+        if sparse.applies(centroids) and len(readings) == 1 and not self._log_price:
             return self._search_sparse(readings[0], mirrored)
         return _explain(centroids)
 
@@ -107,7 +120,7 @@ class FrameSolver:
         """The first hypothesis that is verified."""
         if len(self._centroids) < FEW_STARS:
             return None
-        search = voting.search if method == "voting" else triangles.search
+        search = _SEARCHES[method]
         for hypothesis in search(detections, self._catalogue, budget):
             if hypothesis.lens_slack:
                 solution = self._fit_lens(hypothesis, None)
@@ -177,7 +190,7 @@ class FrameSolver:
         if prior:
             pixel_rad = 1 / self._centroids.camera.fx
             density = log_prior(fitted, prior.expected[0], [prior.expected], pixel_rad)
-        probability = false_match_probability(log_odds, density)
+        probability = false_match_probability(log_odds - self._log_price, density)
         if probability >= MAX_FALSE_MATCH_PROBABILITY:
             return None
         return Verdict(self._centroids, self._catalogue, self._observer, probability, bool(prior))

@@ -20,6 +20,8 @@ _SAFE_RANGE = 1e-3, 1e8  # of the largest value, in which float32 holds the fit'
 _STEP_SAMPLES = 500  # pixels, among which two are very likely one count apart
 _FLOAT_STEP_SHARE = 1e-5  # of the top value, for a flat float image: well above float32's rounding
 _CEILING_SHARE = 0.02  # of the range: compression and dark frames leave a clipped top uneven
+_UNEVEN_RATIO = 2.5  # of the noisiest tenth of the tiles to the quietest; vignetting gives less
+_QUIET_FLOORS = 2.0  # a tile quieter than this many rounding errors may show no noise at all
 LARGE_FRAME_PIXELS = 3_000_000  # from here, tiles and bins are twice the size
 _LINE_PATTERN_RATIO = 1.6  # rows that scatter this much more than noise explains are levelled
 
@@ -33,6 +35,11 @@ class FlatImage:
     noise: float  # of a typical pixel
     headroom: float  # from the typical background up to the ceiling
     blinded: bool
+    is_uneven: bool = False  # whether its noise, or its structure, differs much over the frame
+    # After `flatten_locally`: by what each cell of the residual was scaled, 0 where it is masked.
+    weights: Array | None = None
+    masked_share: float = 0.0
+    ridged_share: float = 0.0  # that is sky behind spokes or bands
 
     @property
     def clipped(self) -> bool:
@@ -85,7 +92,12 @@ def _flatten_plane(raw: Array) -> FlatImage:
     ceiling = ceiling_of(top, float(levels.min()))
     median_level = median(levels)
     blinded = top > 0 and median_level >= ceiling
-    return FlatImage(raw, residual, ceiling, noise_floor, noise, ceiling - median_level, blinded)
+    ordered = np.sort(sigmas, axis=None)
+    quiet, noisy = ordered[[len(ordered) // 10, -1 - len(ordered) // 10]]
+    is_uneven = bool(noisy > _UNEVEN_RATIO * max(quiet, _QUIET_FLOORS * noise_floor))
+    return FlatImage(
+        raw, residual, ceiling, noise_floor, noise, ceiling - median_level, blinded, is_uneven
+    )
 
 
 def ceiling_of(top: float, level: float) -> float:

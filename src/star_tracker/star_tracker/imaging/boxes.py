@@ -3,15 +3,14 @@
 import numpy as np
 
 from star_tracker.imaging.background import FlatImage, ceiling_of
-from star_tracker.imaging.regions import Filtered, gaussian_taps, sharpest_share
+from star_tracker.imaging.defects import sharpest_core
+from star_tracker.imaging.regions import Filtered, gaussian_taps
 from star_tracker.maths.geometry import Array, median
 from star_tracker.native import kernels
 
-# A real spot's core can be sharper than the Gaussian that fits all of it, and must not be erased.
-_SHARPEST_CORE_PX = 0.8
-# A box's rim measures its noise to about 7%. Only one that is this much above the others' is
+# A box's rim measures its noise to about 7%. Only one that is this far from the others' is
 # believed; the rest take the median.
-_NOISIER = 1.4
+_UNLIKE_RATIO = 1.3
 
 
 class BoxReader:
@@ -36,19 +35,20 @@ class BoxReader:
     def flatten(
         self, raw: Array, is_mosaic: bool, boxes: Array, spot_width_px: float, noise_floor: float
     ) -> tuple[FlatImage, Array]:
-        """The boxes less their backgrounds and their spikes, and each box's noise.
+        """The boxes less their backgrounds and their hits, and each box's noise.
 
         A background is the plane that fits the box's rim, with stars clipped out.
         """
         skies = np.empty((len(boxes), 3))
-        sharpest = sharpest_share(min(spot_width_px, _SHARPEST_CORE_PX))
+        sharpest = sharpest_core(spot_width_px)
         self._used.append((boxes, self._residual))
         kernels.read_boxes(raw, boxes, is_mosaic, sharpest, self._residual, skies)
         levels, noises, tops = skies.T
         noise, level = max(median(noises), noise_floor), median(levels)
         ceiling = ceiling_of(float(tops.max()), level)
         image = FlatImage(raw, self._residual, ceiling, noise_floor, noise, ceiling - level, False)
-        return image, np.where(noises > _NOISIER * noise, noises, noise)
+        is_alike = (noises < _UNLIKE_RATIO * noise) & (noises > noise / _UNLIKE_RATIO)
+        return image, np.where(is_alike, noise, np.maximum(noises, noise_floor))
 
     def filter(self, image: FlatImage, boxes: Array, width_px: float) -> tuple[Filtered, Array]:
         """The boxes under a Gaussian filter, and the x, y and height of each one's highest point.

@@ -103,6 +103,13 @@ def flux_snrs(stars: Array) -> Array:
     return np.where(stars["snr"] > 0, stars["value"][:, FLUX] / sigmas, 0)
 
 
+def unexplained_shares(stars: Array) -> Array:
+    """How much of each star's light, by its square, the fit leaves beyond 3σ of chance."""
+    pixels = stars["core_pixels"]
+    excess_chi2 = (stars["misfit"] - 1) * pixels - 3 * np.sqrt(2 * pixels)
+    return excess_chi2 / np.maximum(stars["snr"], 1) ** 2
+
+
 def fit_radius_px(width_px: float) -> float:
     """Of the pixels that a fit reads around a star's path, as in native/fit.c."""
     return _RADIUS_WIDTHS * width_px + _RADIUS_MARGIN_PX

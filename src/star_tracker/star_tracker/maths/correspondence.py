@@ -26,7 +26,7 @@ from star_tracker.model.directions import Directions, Orientation
 from star_tracker.model.results import Centroids
 
 MAX_FALSE_TURN_PROBABILITY = 1e-5  # as strict as two stars can meet
-_MAX_STARS = 100  # fainter ones add next to no information
+_MAX_STARS = 300  # fainter ones add next to no information, even behind much clutter
 
 # For _ransac. Its work grows as the fourth power of the first number.
 _RANSAC_STARS = 12
@@ -51,9 +51,13 @@ class View:
 
     @classmethod
     def of(cls, centroids: Centroids, camera: Camera) -> "View":
-        stars = np.s_[:_MAX_STARS]
-        points = Points(camera, centroids.positions_px[stars], centroids.covariances_px2[stars])
-        return cls(points, centroids.fluxes[stars], centroids.line_delay_s)
+        points = Points(camera, centroids.positions_px, centroids.covariances_px2)
+        return cls.brightest(points, centroids.fluxes, centroids.line_delay_s)
+
+    @classmethod
+    def brightest(cls, points: Points, fluxes: Array, line_delay_s: float) -> "View":
+        view = cls(points, fluxes, line_delay_s)
+        return view.only(np.s_[:_MAX_STARS]) if len(view) > _MAX_STARS else view
 
     def __len__(self) -> int:
         return len(self.fluxes)

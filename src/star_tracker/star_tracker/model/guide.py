@@ -9,6 +9,7 @@ from star_tracker.maths.geometry import Array, rotation_matrix
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Directions, Orientation
 from star_tracker.model.frame import Frame
+from star_tracker.model.results import Smear
 
 _STILL_PX = 3.0  # σ of a camera's move to the next frame, while its rate is not known
 
@@ -74,6 +75,16 @@ class Lock:
         return self.spin.rate_rad_s + self.spin.acceleration_rad_s2 * ahead_s
 
 
+class IdentifiedStars(NamedTuple):
+    """Those of a frame's centroids that were catalogue stars, and the shape that they had."""
+
+    positions_px: Array
+    covariances_px2: Array
+    fluxes: Array
+    spot_width_px: float
+    smear: Smear | None
+
+
 @dataclass(frozen=True, eq=False)
 class Guide:
     """What the identifier knows after a frame, for the stages that work on the next.
@@ -83,17 +94,21 @@ class Guide:
         given_camera: The camera that the frames came with. The guide holds only for it.
         camera: That camera as learned: a calibration as it is, or else the lens that the first
             solved frame showed. Rates need its focal length, and cannot find it.
-        mirrored: Whether the camera's images are.
-        star_indices: Which of that frame's centroids were catalogue stars.
-        lock: None with tracking off.
+        mirrored: Whether a solved frame has shown the camera's images to be.
+        stars: That frame's; None if it was not solved.
+        is_unmatched: Whether it was not, though it had spots enough for a sky to match.
+        is_cluttered: Whether the brightest things in a recent frame were not its stars.
+        lock: None until a frame is solved, and with tracking off.
     """
 
     stamp_ns: int
     given_camera: Camera
     camera: Camera
-    mirrored: bool
-    star_indices: Array
-    lock: Lock | None
+    mirrored: bool = False
+    stars: IdentifiedStars | None = None
+    is_unmatched: bool = False
+    is_cluttered: bool = False
+    lock: Lock | None = None
 
     def holds_for(self, frame: Frame) -> bool:
         """Not if the camera has changed, nor if time has gone back, as in a looped bag."""

@@ -70,7 +70,7 @@ class Centroids:
         exposure_s: As in the frame.
         line_delay_s: As in the frame.
         timed: As in the frame.
-        blinded: Whether most of the frame is saturated.
+        blinded: Whether most of the frame is saturated or masked.
         pointing_covariance_rad2: As in the frame.
         colours: Red/green and blue/green, (n, 2); None for a mono camera. They are NaN for a
             star with no colour, such as a saturated one.
@@ -80,6 +80,8 @@ class Centroids:
         window_count: How many windows were read; 0 if the whole frame was searched.
         false_match_probability: That the windows hold something other than the expected stars;
             0 if the whole frame was searched.
+        masked_share: Of the frame that is plainly not sky, such as the sunlit Earth. For a frame
+            read in windows, it is that of the last one searched.
     """
 
     camera: Camera
@@ -99,6 +101,7 @@ class Centroids:
     mirrored: bool = False
     window_count: int = 0
     false_match_probability: float = 0.0
+    masked_share: float = 0.0
 
     def __len__(self) -> int:
         return len(self.positions_px)
@@ -114,7 +117,7 @@ class Centroids:
     def why_too_few(self) -> NoResult:
         """The reason to give when there are too few stars to measure anything."""
         if self.blinded:
-            return NoResult(Cause.BLINDED, "blinded: most of the frame is saturated")
+            return NoResult(Cause.BLINDED, "blinded: most of the frame is saturated, or is not sky")
         return NoResult(Cause.TOO_FEW_STARS, f"too few stars: {len(self)} found")
 
     @property
@@ -135,6 +138,8 @@ class Rate:
         method: `gyro`, `chord` or `arc`.
         star_count: How many stars it was measured from.
         sign_known: False for one frame's arcs, which look the same whichever way the camera turns.
+        verified: Whether the spots that were followed are catalogue stars. If not, they may be
+            anything that moves as one, such as town lights.
     """
 
     rate_rad_s: Array
@@ -143,6 +148,7 @@ class Rate:
     method: str
     star_count: int
     sign_known: bool = True
+    verified: bool = False
 
 
 @dataclass(frozen=True, eq=False)

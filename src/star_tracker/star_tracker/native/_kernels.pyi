@@ -13,6 +13,7 @@ def subtract_levels(
     column_sums: Array,
     /,
 ) -> None: ...
+def erase_hits(noise: float, sharpest: float, image: Array, /) -> None: ...
 
 # regions.c
 def find_regions(

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "clipping.h"
+#include "hits.h"
 
 #define MAX_TILE_SAMPLES 16384 /* 64 kB of stack; they give a tile's σ to under 1% */
 
@@ -98,5 +99,21 @@ KERNEL(subtract_levels) {
     WITHOUT_GIL(subtract_levels(image.pixels, image.depth, image.width, image.height, levels,
                                 SIZE(M), SIZE(N), lines, limit, residual, row_sums, column_sums));
     free(lines);
+    Py_RETURN_NONE;
+}
+
+WIDE_VECTORS static void erase_all_hits(float *image, int width, int height, float noise,
+                                        float sharpest, uint8_t *marks) {
+    erase_hits(image, width, width, height, noise, sharpest, marks);
+}
+
+KERNEL(erase_hits) {
+    NUMBER(float, noise, 0, 1e30);
+    NUMBER(float, sharpest, 0, 1);
+    OUTPUT(float, image, P, Q);
+    uint8_t *marks = malloc((size_t)SIZE(P) * SIZE(Q) + 1);
+    if (!marks) return PyErr_NoMemory();
+    WITHOUT_GIL(erase_all_hits(image, SIZE(Q), SIZE(P), noise, sharpest, marks));
+    free(marks);
     Py_RETURN_NONE;
 }

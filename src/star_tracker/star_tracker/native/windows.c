@@ -5,6 +5,7 @@
 #include <math.h>
 
 #include "clipping.h"
+#include "hits.h"
 
 #define MAX_SIDE 256 /* of a box */
 #define MAX_TAPS 33
@@ -12,7 +13,6 @@
 #define MIN_SIDE (2 * RIM + 1)
 #define MAX_RIM_SAMPLES (4 * RIM * MAX_SIDE)
 #define SLOPE_CLIP_SIGMAS 4 /* beyond these a rim pixel is a star's; a gradient stays within 2 */
-#define SPIKE_SNR 5         /* as for a hit in imaging/regions.py */
 
 typedef struct { int left, top, right, bottom; } Box; /* `right` and `bottom` are just outside */
 typedef struct { double level, noise, top; } Sky;
@@ -59,20 +59,6 @@ INLINE Sky subtract_plane(float *values, int stride, int step, int columns, int 
     return (Sky){mean, sigma};
 }
 
-/* A pixel is a spike if, along its row or its column, it has less than `sharpest` of its own light
- * beside it. It gets that light instead, which spares a star or a streak below it. */
-INLINE void erase_spikes(float *values, int stride, int columns, int rows, float noise, float sharpest) {
-    for (int y = 1; y < rows - 1; y++) {
-        float *line = values + (size_t)y * stride;
-        int bright = 0;
-        for (int x = 1; x < columns - 1; x++) bright |= line[x] > SPIKE_SNR * noise;
-        for (int x = 1; bright && x < columns - 1; x++) {
-            float beside = MIN(line[x - 1] + line[x + 1], line[x - stride] + line[x + stride]) / 2;
-            if (line[x] > SPIKE_SNR * noise && beside + noise < sharpest * line[x]) line[x] = beside;
-        }
-    }
-}
-
 INLINE Sky read_box(RawImage image, Box box, int mosaic, float sharpest, float *residual) {
     int columns = box.right - box.left, rows = box.bottom - box.top;
     if (MIN(columns, rows) < (mosaic ? 2 : 1) * MIN_SIDE) return (Sky){0};
@@ -92,7 +78,8 @@ INLINE Sky read_box(RawImage image, Box box, int mosaic, float sharpest, float *
                                  (columns - x + 1) / 2, (rows - y + 1) / 2);
         sky.level += own.level / 4, sky.noise = hypot(sky.noise, own.noise / 2);
     }
-    erase_spikes(values, image.width, columns, rows, sky.noise, sharpest);
+    uint8_t marks[MAX_SIDE * MAX_SIDE];
+    erase_hits(values, image.width, columns, rows, sky.noise, sharpest, marks);
     return (Sky){sky.level, sky.noise, top};
 }
 

@@ -13,6 +13,7 @@ import numpy as np
 from star_tracker.maths.correspondence import Correspondence, FramePair, Turn, View
 from star_tracker.maths.geometry import Array, cross, unit
 from star_tracker.maths.rates import arc_rate
+from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate
 from star_tracker.rate.history import History, as_published, rate_of_turn
 from star_tracker.settings import Settings
@@ -35,17 +36,26 @@ class ChordEstimator:
     def reset(self) -> None:
         self._history = History()
 
-    def estimate(self, centroids: Centroids) -> Rate | NoResult:
+    def estimate(self, centroids: Centroids, guide: Guide | None = None) -> Rate | NoResult:
         history = self._history
-        pair = history.advance(centroids)
+        pair = history.advance(centroids, guide)
         if not centroids.smear:
             return NoResult(Cause.NO_STREAKS, "the stars are not streaks")
         rate = None
         if isinstance(pair, FramePair):
             predictions = history.predictions(centroids, pair.gap_s)
             if found := pair.match(predictions, min_stars=_MIN_CHORDS):
+                if (refusal := history.refusal(guide, len(found.later))) is not None:
+                    return refusal
                 turn = chord_turn(pair, found, self._weighted)
-                rate = rate_of_turn(turn, pair, centroids, "chord", min(len(found.later), _CHORDS))
+                rate = rate_of_turn(
+                    turn,
+                    pair,
+                    centroids,
+                    "chord",
+                    min(len(found.later), _CHORDS),
+                    history.follows_stars,
+                )
         if not rate and (arc := arc_rate(centroids)):
             rate = history.signed(arc)
         if not rate:

@@ -1,11 +1,12 @@
 """Calitz's stellar gyro, and the choice of the best rate for a frame."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from star_tracker.maths.correspondence import Correspondence, FramePair, Turn
-from star_tracker.maths.geometry import Array
+from star_tracker.maths.geometry import Array, chi2_and_determinant
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
@@ -15,8 +16,8 @@ from star_tracker.rate.relative import RelativeTracker
 _STILL_PX = 0.7  # a hot pixel's fitted place wanders by less
 _RESOLVED_WIDTH_PX = 0.65  # sharper spots that stand still may all be hot pixels
 _CLEAR_SNR = 10.0  # from here a spot's width is measured to about a tenth
-_MOVING_STARS = 4  # fewer could be satellites
-_KNOWN_SHARE = 0.5  # of the identified stars, or of the matched spots if those are fewer
+_RIVAL_SPOTS = 3  # two spots move as some rotation does too easily
+_RIVAL_CHI2, _LENS_SHARE = 16.0, 0.02  # 4σ, allowing for a lens that stretches the turn
 # The clock has jumped if the gap is unlike the last, the turn is over 7σ from what the stamps
 # predict, and five times further from that than from what the last gap predicts.
 _UNLIKE_GAP_SHARE, _JUMP_CHI2, _JUMP_CHI2_RATIO = 0.3, 50.0, 25.0
@@ -43,12 +44,14 @@ class StellarGyro:
         """The best rate there is, and the relative attitude. `hint` is the chord estimator's."""
         history, relative = self._history, None
         coarse = flip_if_mirrored(hint, centroids) if hint else None
-        pair = history.advance(centroids)
+        pair = history.advance(centroids, guide)
         found = pair if isinstance(pair, NoResult) else self._match(pair, centroids, coarse, guide)
         if isinstance(found, Correspondence) and isinstance(pair, FramePair):
-            rate = rate_of_turn(found.turn, pair, centroids, "gyro", len(found.later))
+            rate = rate_of_turn(
+                found.turn, pair, centroids, "gyro", len(found.later), history.follows_stars
+            )
             relative = self._relative.update(pair, found, centroids)
-        elif (arc := arc_rate(centroids)) and (arc := history.signed(arc)).sign_known:
+        elif (arc := self._arc(centroids, guide)) and arc.sign_known:
             rate = arc
         else:
             assert isinstance(found, NoResult)
@@ -59,29 +62,29 @@ class StellarGyro:
         history.last_rate = rate
         return as_published(rate, centroids), relative
 
+    def _arc(self, centroids: Centroids, guide: Guide | None) -> Rate | None:
+        """Arcs cannot be verified, so they serve only if the last frame's spots were no clutter."""
+        arc = None if guide and guide.is_unmatched else arc_rate(centroids)
+        return self._history.signed(arc) if arc else None
+
     def _match(
         self, pair: FramePair, centroids: Centroids, hint: Rate | None, guide: Guide | None
     ) -> Correspondence | NoResult:
         earlier_ns = centroids.stamp_ns - round(pair.gap_s * 1e9)
-        if guide and guide.stamp_ns != earlier_ns:
-            guide = None
         predictions = self._history.predictions(centroids, pair.gap_s, hint)
         if guide and (lock := guide.lock) and lock.spin and centroids.smear:
             # In a fast turn, only the lock knows how the rate is changing.
             start_s = (earlier_ns - lock.stamp_ns) / 1e9
             predictions.append(Turn(*lock.spin.turn(start_s, start_s + pair.gap_s)))
         found = pair.match(predictions)
-        if found and not _are_identified(found, guide) and _stands_still(pair, found):
-            # Hot pixels stand still too. If anything else moves as one sky, that is the sky.
-            doubtful = centroids.smear or not _are_plainly_stars(centroids, found.later)
-            rest = _without(pair, found)
-            moving = rest.match(predictions, min_stars=2 if doubtful else _MOVING_STARS)
-            if moving and not _stands_still(rest, moving):
-                found = pair.match([moving.turn], search=False)
-            elif doubtful:
-                return NoResult(Cause.TOO_FEW_STARS, "nothing moves, and it may all be hot pixels")
         if not found:
             return NoResult(Cause.NO_MATCH, "the stars did not match those of the frame before")
+        if not self._history.follows_stars:
+            refusal = self._history.refusal(guide, len(found.later))
+            if refusal is None:
+                refusal = _doubt(pair, found, centroids, predictions)
+            if refusal is not None:
+                return refusal
         last_gap_s, self._last_gap_s = self._last_gap_s, pair.gap_s
         if self._clock_jumped(found.turn, pair.gap_s, last_gap_s):
             self._last_gap_s, self._history.last_rate = 0.0, None
@@ -99,12 +102,28 @@ class StellarGyro:
         return bool(chi2_by_stamps > _JUMP_CHI2 + _JUMP_CHI2_RATIO * chi2_by_last_gap)
 
 
-def _are_identified(found: Correspondence, guide: Guide | None) -> bool:
-    """Whether the matched spots are catalogue stars, however sharp or misshapen."""
-    if not guide or not len(guide.star_indices):
-        return False
-    known = len(set(found.earlier.tolist()) & set(guide.star_indices.tolist()))
-    return known >= max(_KNOWN_SHARE * min(len(guide.star_indices), len(found.earlier)), 2)
+def _doubt(
+    pair: FramePair, found: Correspondence, centroids: Centroids, predictions: list[Turn]
+) -> NoResult | None:
+    """With no catalogue, a motion is believed only if it has no rival and is no hot pixels'."""
+    rival = _without(pair, found).match(predictions, min_stars=_RIVAL_SPOTS)
+    if rival and _differ(found.turn, rival.turn, centroids.camera.fx):
+        return NoResult(
+            Cause.NO_MATCH, "two sets of spots move differently, and either may be the sky"
+        )
+    if _stands_still(pair, found) and (
+        centroids.smear or not _are_plainly_stars(centroids, found.later)
+    ):
+        return NoResult(Cause.TOO_FEW_STARS, "nothing moves, and it may all be hot pixels")
+    return None
+
+
+def _differ(one: Turn, other: Turn, focal_px: float) -> bool:
+    """Not if the rival is only the rest of the same sky, which a poor lens left unpaired."""
+    miss = one.vector_rad - other.vector_rad
+    slack_rad = math.hypot(_STILL_PX / focal_px / 2, _LENS_SHARE * np.linalg.norm(one.vector_rad))
+    spread = one.covariance_rad2 + other.covariance_rad2 + slack_rad**2 * np.eye(3)
+    return chi2_and_determinant(miss, spread)[0] > _RIVAL_CHI2
 
 
 def _are_plainly_stars(centroids: Centroids, spots: Array) -> bool:

@@ -2,31 +2,44 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from star_tracker.maths.correspondence import FramePair, Turn, View
 from star_tracker.maths.geometry import IDENTITY
+from star_tracker.maths.matching import Points
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
+from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate
 
 # An arc takes the sign of a rate this recent and this alike. To have reversed since, the camera
 # would have had to stop and come back to the same speed.
 _SIGN_MEMORY_S, _SIGN_CHANGE_SHARE = 2.0, 0.3
+_SHOULD_MATCH_SPOTS = 5  # so many stars are nearly always identified
 # σ of a turn's change from one frame to the next. A larger one is still found, by RANSAC.
 _CHANGE_PX, _CHANGE_SHARE = 2.0, 0.02
 
 
+class _Earlier(NamedTuple):
+    stamp_ns: int
+    view: View
+    are_stars: bool
+
+
 class History:
     def __init__(self) -> None:
-        self._earlier: Centroids | None = None
-        self._earlier_view: View | None = None
+        self._earlier: _Earlier | None = None
         self._last_stamp_ns: int | None = None
+        self.follows_stars = False  # whether the last pair's earlier spots are catalogue stars
         self.last_rate: Rate | None = None  # of the image as stored, mirrored or not
 
-    def advance(self, centroids: Centroids) -> FramePair | NoResult:
-        """Take in a frame, and pair it with the last one that had stars."""
-        earlier, view, camera = self._earlier, self._earlier_view, centroids.camera
+    def advance(self, centroids: Centroids, guide: Guide | None) -> FramePair | NoResult:
+        """Take in a frame, and pair it with the last one that had stars.
+
+        If the guide has identified that frame's stars, they alone are followed.
+        """
+        earlier, camera = self._earlier, centroids.camera
         if not centroids.timed:
             return NoResult(Cause.CLOCK, "no times: give the frames' period")
         last_ns, self._last_stamp_ns = self._last_stamp_ns, centroids.stamp_ns
@@ -34,23 +47,31 @@ class History:
             return NoResult(Cause.CLOCK, "clock trouble: the stamp is repeated")
         if went_back := last_ns is not None and centroids.stamp_ns < last_ns:
             self._earlier = self.last_rate = None
+        stars = guide.stars if guide and guide.stamp_ns == last_ns and not went_back else None
+        if stars and guide and guide.camera.size == camera.size:
+            points = Points(camera, stars.positions_px, stars.covariances_px2)
+            self._earlier = earlier = _Earlier(
+                guide.stamp_ns, View.brightest(points, stars.fluxes, centroids.line_delay_s), True
+            )
         if len(centroids) < 2:
             return centroids.why_too_few()
-        self._earlier, self._earlier_view = centroids, View.of(centroids, camera)
+        view = View.of(centroids, camera)
+        self._earlier = _Earlier(centroids.stamp_ns, view, are_stars=False)
         if went_back:
             return NoResult(Cause.CLOCK, "clock trouble: time went backwards")
-        if not (earlier and view) or earlier.camera.size != camera.size:
+        if not earlier or earlier.view.points.camera.size != camera.size:
             return NoResult(Cause.NO_EARLIER_FRAME, "no earlier frame with stars")
         if math.isinf(camera.focal_tolerance):
             return NoResult(Cause.NO_CALIBRATION, "no calibration or field of view")
-        if earlier.camera is not camera:  # the lens may have been learned in between
-            view = View.of(earlier, camera)
-        return FramePair(view, self._earlier_view, (centroids.stamp_ns - earlier.stamp_ns) / 1e9)
+        before, self.follows_stars = earlier.view, earlier.are_stars
+        if before.points.camera is not camera:  # the lens may have been learned in between
+            before = replace(before, points=before.points._replace(camera=camera))
+        return FramePair(before, view, (centroids.stamp_ns - earlier.stamp_ns) / 1e9)
 
     def predictions(
         self, centroids: Centroids, gap_s: float, hint: Rate | None = None
     ) -> list[Turn]:
-        """The turns to expect from a hint, the last rate and this frame's arcs."""
+        """The turns to expect from a hint, the last rate and this frame's arcs; or else none."""
         pixel = 1 / centroids.camera.fx
         turns = []
         for rate in (hint, self.last_rate, arc_rate(centroids)):
@@ -60,7 +81,16 @@ class History:
                 turns.append(Turn(turn, rate.covariance_rad2_s2 * gap_s**2 + change * IDENTITY))
                 if not rate.sign_known:
                     turns.append(turns[-1]._replace(vector_rad=-turn))
-        return turns
+        return turns or [Turn(np.zeros(3), (_CHANGE_PX * pixel) ** 2 * IDENTITY)]
+
+    def refusal(self, guide: Guide | None, spots: int) -> NoResult | None:
+        """Why a rate from this many spots of the last pair cannot be the sky's, if it cannot."""
+        if self.follows_stars or not (guide and guide.is_unmatched) or spots < _SHOULD_MATCH_SPOTS:
+            return None
+        return NoResult(
+            Cause.NO_MATCH,
+            "the spots that move together match no stars, so they may be town lights or debris",
+        )
 
     def signed(self, arc: Rate) -> Rate:
         """An arc's rate with the sign of a recent rate, if that is much the same."""
@@ -75,11 +105,11 @@ class History:
 
 
 def rate_of_turn(
-    turn: Turn, pair: FramePair, centroids: Centroids, method: str, stars: int
+    turn: Turn, pair: FramePair, centroids: Centroids, method: str, stars: int, verified: bool
 ) -> Rate:
     stamp_ns = centroids.stamp_ns - round(pair.gap_s * 1e9 / 2)
     covariance = (turn.covariance_rad2 + turn.covariance_rad2.T) * (0.5 / pair.gap_s**2)
-    return Rate(turn.vector_rad / pair.gap_s, covariance, stamp_ns, method, stars)
+    return Rate(turn.vector_rad / pair.gap_s, covariance, stamp_ns, method, stars, True, verified)
 
 
 def as_published(rate: Rate, centroids: Centroids) -> Rate:
