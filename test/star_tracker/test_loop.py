@@ -95,11 +95,13 @@ def without_exposure(frame):
 # name: the rate, changes to the scene, a change to each frame, most error over the bound
 KINDS = {
     "spots": (DRIFT_DEG_S, {}, None, 1.5),
+    "streaks": (TURN_DEG_S, {}, None, 1.5),
     "mosaic": (DRIFT_DEG_S, {"sensor": "GRBG", "spot_sigma_px": 1.5}, None, 1.5),
     "rgb": (DRIFT_DEG_S, {"sensor": "rgb"}, None, 1.5),
     "floats": (DRIFT_DEG_S, {}, as_floats, 1.5),
     "rolling shutter": (TURN_DEG_S, {"line_delay_s": 2e-4, "exposure_s": 0.05}, None, 1.5),
     "mirrored spots": (DRIFT_DEG_S, {}, mirrored, 1.5),
+    "mirrored streaks": (TURN_DEG_S, {}, mirrored, 1.5),
     # The bound is for a known lens, and this one is fitted as well.
     "uncalibrated": (DRIFT_DEG_S, {}, uncalibrated, 3.0),
     "unknown exposure": (TURN_DEG_S, {"exposure_s": 0.15}, without_exposure, 1.5),
@@ -140,7 +142,7 @@ def test_windows_place_large_saturated_stars_by_their_wings():
     assert np.median(misses_px) < 0.04
 
 
-@pytest.mark.parametrize("after_deg_s", [(-3, 1, 2)], ids=["turn"])
+@pytest.mark.parametrize("after_deg_s", [(-3, 1, 2), (0, 0, 0)], ids=["turn", "stop"])
 def test_a_jump_of_the_rate_loses_no_frame(after_deg_s):
     def rate_rad_s(time_s):
         return np.radians(TURN_DEG_S if time_s < 0.9 else after_deg_s)  # between two exposures

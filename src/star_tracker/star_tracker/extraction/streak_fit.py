@@ -9,6 +9,7 @@ import numpy as np
 from star_tracker.extraction import tracing
 from star_tracker.extraction.measurement import Fitted
 from star_tracker.extraction.smear import (
+    are_shorter,
     directions,
     estimate_smear,
     give_shape,
@@ -49,6 +50,7 @@ _MODEL_ERRORS = np.diag([4e-4, 1e-4])  # along a streak and across it, as shares
 _FIT_GAIN_SNR = 0.3  # what noise gains from being fitted, on top of the threshold
 _FLUX_SNR_SHARE = 0.7  # of the threshold: the flux's own ratio is lowered by the free sky and shape
 _CONTRADICTION_CHI2 = 25.0  # 5σ between a prediction and the streaks, which then count alone
+_SHRUNK_SHARE = 0.5  # chosen: of the predicted length, far below what noise does to a clear streak
 _VAGUE_WIDTHS = 0.7  # an error larger than this is beyond the reach of the fit's own estimate
 
 
@@ -99,12 +101,18 @@ def measure_smear(
     is_sure = smear and smear.streak_count >= SURE_STREAKS
     if prior and prior.is_predicted:
         if not (smear and is_sure):
-            return prior if len(stars) else None
+            return prior if len(stars) and not _have_shrunk(stars, starts, optics) else None
         if combined := _combined(prior.smear, smear):
             return SmearGuess(combined, measure_optics(agreeing), True, smear)
     elif prior and not is_sure:
         smear, agreeing = estimate_smear(stars, camera, prior.smear)
     return SmearGuess(smear, measure_optics(agreeing)) if smear else None
+
+
+def _have_shrunk(stars: Array, starts: Array, optics: Optics) -> bool:
+    """Whether clear stars are far shorter than predicted, as when the camera has just stopped."""
+    widths = float(np.median(lengths_px(starts))) / optics.width_px
+    return are_shorter(stars, _SHRUNK_SHARE * widths, SURE_STREAKS)
 
 
 def _combined(predicted: Smear, measured: Smear) -> Smear | None:

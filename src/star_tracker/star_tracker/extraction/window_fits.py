@@ -38,7 +38,9 @@ _BLOOMED_PIXELS = 10  # saturated, from which a star outgrows the usual fit's ra
 _BLOOM_REACH_PX = 24.0  # holds a saturated disc of 1,000 pixels, with sky around it
 _BLOOM_MARGIN_PX = 3.0  # of unsaturated wing, beyond the disc
 
-_LINK_PX = 24.0  # of a streak's path in each box; shorter links would mostly read each other
+# The least of a streak's path in each box, if it needs several. Where it crosses a box's rim it
+# tilts that box's background, so the joints must stay far from its ends, which are what place it.
+_LINK_PX = 40.0
 _END_SLACK_SHARE = 0.12  # of its length, by which noise may move a faint streak's ends
 _SMEAR_SLACK_SHARE = 0.15  # a smear further than this from the expected one outgrew its windows
 _MIN_INSIDE_SHARE = 0.25  # of a streak in the frame; a stub would be mistaken for any spot
@@ -176,7 +178,7 @@ def fit_streak_windows(
 
 def _chains(stars: Array, half_lengths_px: Array, margin_px: float) -> Array:
     """Boxes (n, links, 4) that cover each star's path, to this far either side of its middle."""
-    links = math.ceil(2 * half_lengths_px.max() / _LINK_PX)
+    links = max(math.floor(2 * half_lengths_px.max() / _LINK_PX), 1)
     path = tracing.path_px(stars, half_lengths_px[:, None] * np.linspace(-1, 1, links + 1))
     lows, highs = np.minimum(path[:, :-1], path[:, 1:]), np.maximum(path[:, :-1], path[:, 1:])
     return np.concatenate([lows - margin_px, highs + margin_px], axis=2)
