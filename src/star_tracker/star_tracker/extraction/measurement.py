@@ -6,7 +6,7 @@ import numpy as np
 
 from star_tracker.extraction import tracing
 from star_tracker.extraction.colour import fit_colours
-from star_tracker.extraction.smear import lengths_px
+from star_tracker.extraction.smear import directions, lengths_px
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.fitting import (
     FLUX,
@@ -24,7 +24,7 @@ from star_tracker.settings import Settings
 
 _MODEL_ERROR_PX2 = 0.002**2 * np.eye(2)  # no spot is so exactly Gaussian as to be placed better
 _GREY_ADVANTAGE = 4.0  # in variance, from which a saturated star is placed by the grey fit
-_MASKED_SHARE = 0.5  # of a streak's best weight; one that runs into a mask has lost an end
+_WEIGHT_SAMPLES = 7
 _UNLIKE_SHARE = 0.05  # of a spot's light that its fit leaves; real lenses leave a few percent
 _UNLIKE_WIDTHS = 1.2  # of the frame's; a spot that moves on its own is drawn out
 _HUDDLE_SHARE, _HUDDLE_PX = 0.03, 25  # of the width, or at least three letters of a small font
@@ -67,11 +67,16 @@ def measure(
     usable = usable & frame.camera.contains(light.positions_px)
     usable &= np.isfinite(light.covariances_px2[:, 0, 0] + light.covariances_px2[:, 1, 1])
     order = (-light.fluxes / stars["noise"]).argsort(kind="stable")
-    fluxes = light.fluxes
+    fluxes, covariances = light.fluxes, light.covariances_px2
     if image.weights is not None:
         weights = _weights_along(image, stars)
-        usable &= weights.min(axis=1) > _MASKED_SHARE * weights.max(axis=1)
+        usable &= weights[:, _WEIGHT_SAMPLES // 2] > 0
         fluxes = fluxes / np.maximum(weights.mean(axis=1), 1e-9)
+        # Light that is weighed unevenly, or masked at one end, has its middle elsewhere.
+        unevenness = np.ptp(weights, axis=1) / np.maximum(weights.max(axis=1), 1e-9)
+        doubts_px = unevenness**2 * (lengths_px(stars) / 4 + stars["value"][:, WIDTH] / 2)
+        doubts_px = directions(stars)[:, 0] * doubts_px[:, None]
+        covariances = covariances + doubts_px[:, :, None] * doubts_px[:, None, :]
     order = order[usable[order]]
     if by_likeness:
         doubts = unexplained_shares(stars)[order] > _UNLIKE_SHARE
@@ -86,7 +91,7 @@ def measure(
     centroids = Centroids(
         camera=frame.camera,
         positions_px=light.positions_px.take(order, axis=0),
-        covariances_px2=light.covariances_px2.take(order, axis=0) + _MODEL_ERROR_PX2,
+        covariances_px2=covariances.take(order, axis=0) + _MODEL_ERROR_PX2,
         fluxes=fluxes[order],
         spot_width_px=light.width_px,
         stamp_ns=frame.stamp_ns,
@@ -104,9 +109,10 @@ def measure(
 
 
 def _weights_along(image: FlatImage, stars: Array) -> Array:
-    """The image's weights (n, 3) at each star's middle and ends."""
+    """The image's weights along each star's path, to just past its ends."""
     assert image.weights is not None
-    path_px = tracing.path_px(stars, lengths_px(stars)[:, None] * (-0.5, 0, 0.5))
+    halves_px = lengths_px(stars) / 2 + 3 * stars["value"][:, WIDTH]
+    path_px = tracing.path_px(stars, halves_px[:, None] * np.linspace(-1, 1, _WEIGHT_SAMPLES))
     shape = np.array(image.weights.shape)
     cells = np.nan_to_num(path_px[..., ::-1]) * (shape / image.raw.shape)
     cells = np.clip(cells, 0, shape - 1).astype(int)

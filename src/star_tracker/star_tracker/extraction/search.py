@@ -112,7 +112,11 @@ class FrameSearch:
             fitted = self._fit(
                 spots.probe(FilteredImage(image, spots.FILTER_WIDTH_PX), threshold_snr)
             )
-            yield self._reading(fitted)
+            # Faint stars may have passed for the clutter's shape, so round ones are sought anew.
+            is_round = not fitted.smear and fitted.optics.width_px <= spots.SOFT_WIDTH_PX
+            yield self._reading(
+                self._fit_spots(self._cleaned, None, fitted.optics) if is_round else fitted
+            )
         if not self._is_plain:  # cleaning erases stars as sharp as hits, and the widest ones
             probe = spots.probe(self._filtered, threshold_snr, self._regions)
             yield self._reading(self._fit(probe))

@@ -38,6 +38,7 @@ _FIRST_READING_SHARE, _OTHER_READING_SHARE = 0.85, 0.3
 _CROWDED_SPOTS = 25  # in a shorter list, the usual search has missed nothing
 _DEEP_READINGS = 2  # each costs about as much as all the rest of a hopeless frame
 _SAME_SPOT_PX, _SAME_SHARE, _COMPARED_SPOTS = 1.0, 0.9, 30  # readings so alike fail alike
+_SHAPING_SPOTS = 12  # from which the extractor takes a frame's shape
 _CLUTTER_MEMORY = 30  # frames, after which the brightest things get another chance to be stars
 _SWITCHED_OFF = NoResult(Cause.NO_MATCH, "identification is switched off")
 
@@ -150,8 +151,11 @@ class Identifier:
             found = solver.lost_in_space(
                 motion.rates_to_try(centroids, rate), method, mirrored, share
             )
-            if found:
-                return _Solved(number, centroids, found)
+            if not isinstance(found, NoResult):
+                if not _is_shape_doubtful(centroids, found.attitude):
+                    return _Solved(number, centroids, found)
+                if _star_count(weak) < len(found.attitude.star_ids):
+                    weak = _Solved(number, centroids, found)
             failed.append((_Solved(0, centroids, found), solver))
         if weak:
             return weak
@@ -221,6 +225,18 @@ def _starts(
     if not rate and centroids.timed and (arc := arc_rate(centroids)):
         for sign in (1, -1):
             yield turned(sign * arc.rate_rad_s, arc.covariance_rad2_s2)
+
+
+def _is_shape_doubtful(centroids: Centroids, attitude: Attitude) -> bool:
+    """A smear comes from the brightest spots. If those were no stars, it is not the stars'."""
+    bright = min(len(centroids), _SHAPING_SPOTS)
+    return bool(
+        centroids.smear and np.count_nonzero(attitude.centroid_indices < bright) < bright / 3
+    )
+
+
+def _star_count(solved: _Solved | None) -> int:
+    return len(solved.solution.attitude.star_ids) if solved and solved.solution else 0
 
 
 def _are_alike(one: Centroids, other: Centroids) -> bool:

@@ -31,7 +31,10 @@ _TEXTURE_RATIO = 3.0
 _RIDGED_RATIO = 1.45  # from here a ridge would pass for a streak
 _RIDGE_CELLS = (4, 5.5, 7, 8.5, 10, 11.5, 13)  # past the ends of a usual streak
 _RIDGE_ROUNDS = 2  # the second takes what a slightly wrong direction left
-_RIDGE_REACH_CELLS = 161  # around where ridges are plain, they go on more faintly
+_HIGH_PASS_CELLS = 6.0  # σ; the background follows what is wider, and more would spread each edge
+_RIDGE_BLUR = 0.7  # σ in half cells
+_RIDGE_NOISE = 0.08  # of a pixel's: 1.5 times what is left of it in a ridge's estimate
+_DISCORD_SNR = 3.0  # of a pixel's noise, which is six times a sample's
 _DIRECTION_CELLS = 5.0  # σ, about the spacing of spokes
 _SCATTER_CELLS, _CLIPPED_MISS = 2.5, 10.0  # σ of the neighbourhood, which gives the scatter to 13%
 # The smoothest quarter of the frame shows how correlated the noise is; by chance it is a tenth low.
@@ -75,7 +78,8 @@ def flatten_locally(image: FlatImage, is_mosaic: bool) -> FlatImage:
         # A median breaks ridges into steps, so they are taken from a plain high-pass instead.
         smooth = _smoothed(cells)
         detail = pixels - cv2.resize(smooth, size, interpolation=cv2.INTER_LINEAR)
-        pixels -= _ridges(detail, (cells - smooth) / noises, ridged)
+        pixels -= _ridges(detail, cells - smooth, noises)
+        noises, typical = _noises(pixels, cell_px, grid, image.noise_floor)
         cells = _cells(pixels, grid)
         levels = _levels(cells)
         scatter = _scatter((cells - levels) * cell_px / noises)
@@ -120,8 +124,8 @@ def _levels(cells: Array) -> Array:
 
 def _smoothed(cells: Array) -> Array:
     """Blurring twice and extrapolating keeps the curve of a glow."""
-    once = cv2.GaussianBlur(_padded(cells), (0, 0), _DIRECTION_CELLS)
-    return (2 * once - cv2.GaussianBlur(once, (0, 0), _DIRECTION_CELLS))[_INSIDE]
+    once = cv2.GaussianBlur(_padded(cells), (0, 0), _HIGH_PASS_CELLS)
+    return (2 * once - cv2.GaussianBlur(once, (0, 0), _HIGH_PASS_CELLS))[_INSIDE]
 
 
 def _noises(
@@ -148,12 +152,14 @@ def _scatter(misses: Array) -> Array:
     return scatter / np.float32(np.clip(usual, 1, _MOST_CORRELATION))
 
 
-def _ridges(residual: Array, misses: Array, ridged: Array) -> Array:
+def _ridges(detail: Array, cells: Array, noises: Array) -> Array:
     """What goes on along a line far to both sides of each pixel, as a spoke or airglow does.
 
-    The line's direction is that of least change, from the structure tensor of the cells. The value
-    is the median, over several distances, of the mean of the two samples at that distance.
+    The line's direction is that of least change, from the structure tensor of the `cells` of
+    detail. The value is the median, over several distances, of the mean of the two samples at that
+    distance. Where it is no more than noise would give, it is shrunk to nothing (Wiener).
     """
+    misses = cells / noises
     slopes = [cv2.Scharr(misses, -1, *order) for order in ((1, 0), (0, 1))]
     length2 = slopes[0] ** 2 + slopes[1] ** 2
     length2 += median(length2) + 1e-12  # so that one edge does not decide for all around it
@@ -161,30 +167,34 @@ def _ridges(residual: Array, misses: Array, ridged: Array) -> Array:
         cv2.GaussianBlur(part / length2, (0, 0), _DIRECTION_CELLS)
         for part in (slopes[1] ** 2 - slopes[0] ** 2, -2 * slopes[0] * slopes[1])
     )
-    size = residual.shape[::-1]
+    size = detail.shape[::-1]
     half = 2 * misses.shape[1], 2 * misses.shape[0]  # two samples a cell hold the narrowest spoke
     angles = np.arctan2(cv2.resize(cross, half), cv2.resize(plus, half)) / 2
     along = np.dstack([np.cos(angles), np.sin(angles)])
     places = np.dstack(np.meshgrid(*(np.arange(side, dtype=np.float32) for side in half)))
-    image = cv2.resize(residual, half, interpolation=cv2.INTER_AREA)
+    image = cv2.resize(detail, half, interpolation=cv2.INTER_AREA)
     steps = [along * np.float32(2 * distance) for distance in _RIDGE_CELLS]
     paths = [(places + step, places - step) for step in steps]
-    ridges = np.zeros_like(image)
+    ridges, noises = np.zeros_like(image), cv2.resize(noises, half)
     for _ in range(_RIDGE_ROUNDS):
-        ridges += _median_of_pairs(image - ridges, paths)
-    weights = cv2.dilate(ridged.astype(np.float32), np.ones((_RIDGE_REACH_CELLS,) * 2, np.uint8))
-    weights = cv2.resize(cv2.blur(weights, (_MEDIAN_CELLS,) * 2), half)
-    return cv2.resize(ridges * weights, size, interpolation=cv2.INTER_CUBIC)
+        found = cv2.GaussianBlur(
+            _median_of_pairs(image - ridges, paths, noises), (0, 0), _RIDGE_BLUR
+        )
+        energy = cv2.GaussianBlur(found * found, (0, 0), _DIRECTION_CELLS)
+        ridges += found * np.maximum(1 - (_RIDGE_NOISE * noises) ** 2 / (energy + 1e-30), 0)
+    return cv2.resize(ridges, size, interpolation=cv2.INTER_CUBIC)
 
 
-def _median_of_pairs(image: Array, paths: list[tuple[Array, Array]]) -> Array:
-    sums = []
+def _median_of_pairs(image: Array, paths: list[tuple[Array, Array]], noises: Array) -> Array:
+    sums, limits = [], _DISCORD_SNR * noises + np.abs(image)
     for places in paths:
         ahead, behind = (
             cv2.remap(image, at, None, cv2.INTER_LINEAR, borderValue=np.nan) for at in places
         )
-        # Past the frame's edge one side must do for both.
-        sums.append(cv2.patchNaNs(np.fmax(ahead, behind) + np.fmin(ahead, behind), 0))
+        # Past the frame's edge, or across a ghost's, the sample on this side must do for both.
+        high, low = np.fmax(ahead, behind), np.fmin(ahead, behind)
+        nearer = np.where(high + low > 2 * image, low, high)
+        sums.append(cv2.patchNaNs(np.where(high - low > limits, 2 * nearer, high + low), 0))
     for done in range(len(sums) // 2 + 1):  # a bubble sort, as far as the median
         for n in range(len(sums) - 1 - done):
             sums[n : n + 2] = np.minimum(*sums[n : n + 2]), np.maximum(*sums[n : n + 2])

@@ -7,6 +7,7 @@
 
 #define HIT_SNR 4        /* noise alone passes this on one pixel in 30,000 */
 #define SPILLING_SNR 20  /* from here, the seventh of a hit that leaks next door stands out too */
+#define LEAST_SPILL 0.08f /* on every side; a hot pixel on a star has lit neighbours on only some */
 #define SPILLED_SNR 2
 #define SHARPNESS_MARGIN 0.4f /* as in imaging/regions.py */
 
@@ -51,7 +52,9 @@ INLINE int erase_hits(float *values, int stride, int columns, int rows, float no
                 continue;
             if (!count++) memset(marks, GOOD, (size_t)columns * rows);
             marks[(size_t)y * columns + x] = HIT;
-            for (int v = MAX(y - 1, 0); *at > SPILLING_SNR * noise && v <= MIN(y + 1, rows - 1); v++)
+            float least = MIN(MIN(at[left], at[right]), MIN(at[up], at[down]));
+            int spills = *at > SPILLING_SNR * noise && least + 2 * noise > LEAST_SPILL * *at;
+            for (int v = MAX(y - 1, 0); spills && v <= MIN(y + 1, rows - 1); v++)
                 for (int u = MAX(x - 1, 0); u <= MIN(x + 1, columns - 1); u++)
                     if (values[(size_t)v * stride + u] > SPILLED_SNR * noise)
                         marks[(size_t)v * columns + u] |= SPILL;
