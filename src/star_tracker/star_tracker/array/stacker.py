@@ -72,7 +72,9 @@ class Stacker:
             if image.blinded or image.headroom <= 0:
                 left_out[camera] = "blinded" if image.blinded else "black"
                 continue
-            erase_hits(image, _SHARPEST_STAR_PX)  # resampling would blur them into stars
+            erase_hits(
+                image, _SHARPEST_STAR_PX, bool(frame.bayer)
+            )  # resampling would blur them into stars
             gain = placements[camera].gain if camera else 1.0
             if image.clipped and not restore_peaks(image):
                 ceiling = min(ceiling, _CLIPPING_SHARE * image.headroom * gain)

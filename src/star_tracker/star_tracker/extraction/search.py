@@ -39,6 +39,7 @@ from star_tracker.settings import Settings
 # unknowns, and twice that to do without the costly search for streaks.
 _AGREEING_STARS = 3
 _CROWDED_PEAKS_PER_PX = 8e-4  # over twice what the Milky Way and a few hits give a usual camera
+_CROWDED_PEAKS = 300  # and a small frame may hold as many stars as a large one
 _PEELS = 2  # kinds of clutter that may outshine the stars
 _PEELED_SHARE = 0.1  # of a spot's light; one that its fit explains less well is of another kind
 _PEELED_WIDTHS = 3.5  # from its path, beyond which a bright spot is down to 0.2%
@@ -75,7 +76,8 @@ class FrameSearch:
         self._is_plain = not (
             known
             or self._image.is_uneven
-            or len(self._regions) > _CROWDED_PEAKS_PER_PX * self._image.raw.size
+            or len(self._regions)
+            > max(_CROWDED_PEAKS_PER_PX * self._image.raw.size, _CROWDED_PEAKS)
         )
         if self._is_plain:
             fitted = self._fit(spots.probe(self._filtered, settings.threshold_snr, self._regions))
@@ -139,7 +141,7 @@ class FrameSearch:
         is_mosaic = bool(self._frame.bayer) and self._frame.pixels.ndim == 2
         image = flatten_locally(self._image, is_mosaic)
         self._defects.repair(image)
-        erase_hits(image, self._known.width_px if self._known else None)
+        erase_hits(image, self._known.width_px if self._known else None, is_mosaic)
         return FilteredImage(image, spots.FILTER_WIDTH_PX)
 
     @cached_property

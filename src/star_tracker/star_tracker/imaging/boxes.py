@@ -40,7 +40,7 @@ class BoxReader:
         A background is the plane that fits the box's rim, with stars clipped out.
         """
         skies = np.empty((len(boxes), 3))
-        sharpest = sharpest_core(spot_width_px)
+        sharpest = sharpest_core(spot_width_px, is_mosaic)
         self._used.append((boxes, self._residual))
         kernels.read_boxes(raw, boxes, is_mosaic, sharpest, self._residual, skies)
         levels, noises, tops = skies.T

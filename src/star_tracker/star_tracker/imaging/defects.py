@@ -13,6 +13,7 @@ from star_tracker.native import kernels
 _DARK_STRIDE = 8  # one pixel in 64 is plenty for a median
 # A real spot's core can be sharper than the Gaussian that fits all of it, and must not be erased.
 _SHARPEST_CORE_PX = 0.9
+_COLOUR_CONTRAST = 2.5  # between a very red star's light on neighbouring pixels of a mosaic
 _MARGIN_SNR = 3.0  # so that noise alone seldom has a pixel filled
 
 
@@ -29,12 +30,13 @@ def subtract_dark(pixels: Array, dark: Array) -> Array:
     return cleaned
 
 
-def sharpest_core(spot_width_px: float | None) -> float:
+def sharpest_core(spot_width_px: float | None, is_mosaic: bool) -> float:
     """The least share of a pixel's light that a star puts on the next. None is a usual width."""
-    return sharpest_share(min(spot_width_px or math.inf, _SHARPEST_CORE_PX))
+    share = sharpest_share(min(spot_width_px or math.inf, _SHARPEST_CORE_PX))
+    return share / _COLOUR_CONTRAST if is_mosaic else share
 
 
-def erase_hits(image: FlatImage, spot_width_px: float | None) -> None:
+def erase_hits(image: FlatImage, spot_width_px: float | None, is_mosaic: bool = False) -> None:
     """Fill in, in place, the light that no optics can have drawn: hot pixels and particle tracks.
 
     A Gaussian of width σ puts at least exp(−1 / 2σ²) of a pixel's light on the mean of any two
@@ -44,7 +46,7 @@ def erase_hits(image: FlatImage, spot_width_px: float | None) -> None:
     2. The charge of a strong hit leaks, so its lit neighbours go too.
     3. Each takes the mean of the good pixels around it.
     """
-    kernels.erase_hits(image.noise, sharpest_core(spot_width_px), image.residual)
+    kernels.erase_hits(image.noise, sharpest_core(spot_width_px, is_mosaic), image.residual)
 
 
 def fill_pixels(image: FlatImage, pixels: Array) -> Array:
