@@ -14,6 +14,7 @@ FRAME_WORK = 2.8e8
 CALIBRATED_CROWD_WORK = 2e7
 # Refining and verifying one hypothesis, which is mostly NumPy's overhead.
 HYPOTHESIS_WORK = 4e5
+CROWD_HYPOTHESIS_WORK = 2.5 * HYPOTHESIS_WORK  # there, hundreds of points meet hundreds of stars
 
 
 class Budget:

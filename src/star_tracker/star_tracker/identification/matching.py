@@ -148,7 +148,8 @@ class Matcher:
             len(predicted) / self._stars_per_area,
         )
         if len(seen) > _ROBUST_PAIRS:  # a free lens widens the gates
-            count = max(len(above_chance(seen, gates, self._stars_per_area)), _ROBUST_PAIRS)
+            as_bright_per_area = self._stars_per_area * (spots.max() + 1) / len(predicted)
+            count = max(len(above_chance(seen, gates, as_bright_per_area)), _ROBUST_PAIRS)
             return seen[:count], spots[:count]
         return seen, spots
 

@@ -10,7 +10,12 @@ import numpy as np
 
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.identification.budget import CALIBRATED_CROWD_WORK, HYPOTHESIS_WORK, Budget
+from star_tracker.identification.budget import (
+    CALIBRATED_CROWD_WORK,
+    CROWD_HYPOTHESIS_WORK,
+    HYPOTHESIS_WORK,
+    Budget,
+)
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera
@@ -134,7 +139,7 @@ class _Attempt:
         budget.spend(hit["work"])
         if hit["score"] <= math.log(hit["candidates"] + 1) + _CROWD_MARGIN:
             return None
-        budget.spend(HYPOTHESIS_WORK)
+        budget.spend(CROWD_HYPOTHESIS_WORK)
         seen, stars = np.hstack([hit["seeds"], hit["witnesses"][:, : hit["witness_count"]]])
         return hypothesis_from_pairs(
             detections, (seen, stars), catalogue.vectors_icrs, hit["scale"], self.slack

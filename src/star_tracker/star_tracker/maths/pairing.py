@@ -16,6 +16,8 @@ GATE_CHI2 = 16.0  # on two axes: one true partner in 3,000 lies further off
 _CHANCE_PER_GATE = 0.15
 # Of the points, down to where they are still worth pairing: in an ordinary frame, and in a crowd.
 _TRUE_SHARES = np.array([[0.3], [0.05]])
+_FEW_POINTS = 50  # bring few chance pairs, and the robust fit rejects those
+_FEW_PAIRS = 8  # are always kept, so that a match can spread from them
 
 
 def pair_up(
@@ -29,14 +31,22 @@ def pair_up(
     """Indices of points and of their partners, which are spread over `area`, brightest first.
 
     Each point takes the partner of least χ², by the sum of its own covariance, the partner's gate
-    and the floor. A partner in dispute goes to the nearer point.
+    and the floor. A partner in dispute goes to the nearer point. In a crowd, where most of many
+    points find no partner, partners so faint that they are found only by chance are left out.
     """
     paired, chosen = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
     count = kernels.pair_up(
         points, covariances, partners, gates, floor_variance, GATE_CHI2, _CHANCE_PER_GATE * area,
         paired, chosen,
     )  # fmt: skip
-    return paired[:count], chosen[:count]
+    paired, chosen = paired[:count], chosen[:count]
+    if len(points) > max(_FEW_POINTS, 2 * count) and count > _FEW_PAIRS:
+        sums = covariances[paired] + gates[chosen] + floor_variance * np.eye(2)
+        order = np.argsort(chosen)
+        chances = np.minimum(len(points) / area * _gate_areas(sums[order]), 1)
+        kept = np.sort(order[: max(_count_above_chance(chosen[order], chances), _FEW_PAIRS)])
+        return paired[kept], chosen[kept]
+    return paired, chosen
 
 
 def above_chance(paired: Array, gates: Array, partners_per_area: float) -> Array:
@@ -44,12 +54,20 @@ def above_chance(paired: Array, gates: Array, partners_per_area: float) -> Array
 
     Hundreds of false points would otherwise bring enough chance pairs to outvote the true ones.
     """
-    areas = math.pi * GATE_CHI2 * np.sqrt(np.abs(np.linalg.det(gates[paired])))
-    chances = np.minimum(partners_per_area * areas, _CHANCE_PER_GATE)
-    # The log odds that each share of the points so far are stars, against none.
+    chances = np.minimum(partners_per_area * _gate_areas(gates[paired]), _CHANCE_PER_GATE)
+    return paired[: _count_above_chance(paired, chances)]
+
+
+def _gate_areas(gates: Array) -> Array:
+    return math.pi * GATE_CHI2 * np.sqrt(np.abs(np.linalg.det(gates)))
+
+
+def _count_above_chance(places: Array, chances: Array) -> int:
+    """How many pairs, at these rising places in a list, give the best odds against chance."""
+    # The log odds that each share of the list so far is truly paired, against none of it.
     gains = np.cumsum(np.log1p(_TRUE_SHARES / (1 - _TRUE_SHARES) / chances), axis=1)
-    log_odds = gains + (paired + 1) * np.log1p(-_TRUE_SHARES)
-    return paired[: np.argmax(log_odds.max(axis=0)) + 1]
+    log_odds = gains + (places + 1) * np.log1p(-_TRUE_SHARES)
+    return int(np.argmax(log_odds.max(axis=0))) + 1
 
 
 def log_odds_of_pairs(
@@ -79,6 +97,11 @@ def log_odds_of_pairs(
        Bₘ = h! (m − h)! / (m + 1)! × Π gᵢ.
     4. The result is the largest Bₘ / (m (m − 1)), for m ≥ 2. Those weights sum to 1, which pays
        for the choice of m.
+    5. More than 50 points may be a crowd, in which a star's place in the list says little. So the
+       steps are taken again with i in pᵢⱼ the number of stars before the point, which counts as a
+       star only if that raises Bₘ. Half of the larger result is taken, to pay for the choice.
+
+    Each Bₘ is one term of a sum, over every way to name the points, that chance makes 1 on average.
     """
     return kernels.log_odds_of_pairs(
         points, area, paired, ranks, residuals, variances, partner_count

@@ -124,6 +124,30 @@ static double chance_area(const Point *points, int count, int point, double fiel
     return MIN(2 * M_PI * nearest2[CROWD] * count / CROWD, field_area);
 }
 
+/* A point's partner, and how much likelier the point's place is by it than by chance: Nᵢ Aᵢ. */
+typedef struct { double rank, fit; } Evidence;
+
+/* Step 2: the probability that the star at this place by brightness is the partner of this rank. */
+static double identity(int place, double rank, double partner_count) {
+    double scale = place + RANK_SPREAD + 0.5, sum = rank + place + RANK_SPREAD;
+    return scale / (sum * sum) * (1 + scale / partner_count);
+}
+
+/* Steps 3 and 4, and with `is_crowd` step 5. */
+static double best_log_odds(const Evidence *evidence, int count, double partner_count, int is_crowd) {
+    double sum = 0, best = -INFINITY, which_are_paired = 1;
+    for (int n = 1, hits = 0; n <= count; n++) {
+        Evidence own = evidence[n - 1];
+        double gain = own.fit ? own.fit * identity(is_crowd ? hits : n - 1, own.rank, partner_count) : 0;
+        int hit = gain > (is_crowd ? (n - hits) / (hits + 1.0) : 1);
+        if (hit) sum += log(gain), hits++;
+        which_are_paired *= (hit ? hits : n - hits) / (n + 1.0);
+        if (which_are_paired < NEAR_UNDERFLOW) sum += log(which_are_paired), which_are_paired = 1;
+        if (n > 1) best = MAX(sum + log(which_are_paired / (n * (n - 1.0))), best);
+    }
+    return best;
+}
+
 KERNEL(log_odds_of_pairs) {
     INPUT(double, points, N, 2);
     NUMBER(double, area, 0, 1e30);
@@ -134,26 +158,21 @@ KERNEL(log_odds_of_pairs) {
     NUMBER(double, partner_count, 1, INFINITY);
     REQUIRE(all_below(paired, SIZE(M), SIZE(N)), paired, "is out of range");
     int count = SIZE(N);
-    double *gains = calloc(count + 1, sizeof *gains);
-    if (!gains) return PyErr_NoMemory();
+    Evidence *evidence = calloc(count + 1, sizeof *evidence);
+    if (!evidence) return PyErr_NoMemory();
     for (int n = 0; n < SIZE(M); n++) {
         int point = ((int64_t *)paired)[n];
         Point miss = ((Point *)residuals)[n], variance = ((Point *)variances)[n];
         double chi2 = miss.x * miss.x / variance.x + miss.y * miss.y / variance.y;
         double density = exp(-chi2 / 2) / (2 * M_PI * sqrt(variance.x * variance.y));
-        double scale = point + RANK_SPREAD + 0.5; /* step 2 */
-        double place = MAX((double)((int64_t *)ranks)[n], 1) + point + RANK_SPREAD;
-        double identity = scale / (place * place) * (1 + scale / partner_count);
-        gains[point] = log(MAX(density * identity * chance_area(points, count, point, area), 1));
+        evidence[point] = (Evidence){MAX((double)((int64_t *)ranks)[n], 1),
+                                     density * chance_area(points, count, point, area)};
     }
-    double sum = 0, best = -INFINITY, which_are_paired = 1;
-    for (int n = 1, hits = 0; n <= count; n++) { /* steps 3 and 4 */
-        int hit = gains[n - 1] > 0;
-        sum += gains[n - 1], hits += hit;
-        which_are_paired *= (hit ? hits : n - hits) / (n + 1.0);
-        if (which_are_paired < NEAR_UNDERFLOW) sum += log(which_are_paired), which_are_paired = 1;
-        if (n > 1) best = MAX(sum + log(which_are_paired / (n * (n - 1.0))), best);
+    double best = best_log_odds(evidence, count, partner_count, 0);
+    if (count > FIRST_GROUP) {
+        double in_a_crowd = best_log_odds(evidence, count, partner_count, 1);
+        best = MAX(best, in_a_crowd) - M_LN2;
     }
-    free(gains);
+    free(evidence);
     return PyFloat_FromDouble(best);
 }
