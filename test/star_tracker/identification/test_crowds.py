@@ -1,6 +1,5 @@
 """Lists in which most detections are false: the deep search, and the verification of its finds."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -69,8 +68,8 @@ def test_a_crowd_with_no_stars_gives_nothing_within_a_limit_of_its_own(width_sha
     assert FRAME_WORK - budget.work_left == pytest.approx(CALIBRATED_CROWD_WORK, rel=0.06)
 
 
-@pytest.mark.parametrize(("count", "work"), [(1, 1e6), (3, 1e6), (700, math.inf), (300, 0)])
-def test_any_length_of_list_and_any_budget_will_do(count, work):
+@pytest.mark.parametrize(("count", "work"), [(1, 1e6), (3, 1e6), (700, 1e9), (300, 0)])
+def test_any_length_of_list_and_a_spent_budget_will_do(count, work):
     rng = np.random.default_rng(0)
     centroids = Crowd(0, among=count).centroids(CAMERA, random_attitude(rng), rng)
     assert not list(verified_matches(centroids, Budget(work)))

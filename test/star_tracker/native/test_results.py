@@ -200,18 +200,19 @@ def test_search_triangles():
 
 def test_search_crowd():
     (sky, *_, rays, errors, _, _, _, slack, _, _, _, _, _), (_, [hit]) = call("search_crowd")
-    (corners, stars), (witnesses, found) = hit["seeds"], hit["witnesses"]
+    (corners, stars), (witnesses, found) = hit["seeds"], hit["witnesses"][:, :11]
     assert_array_equal(stars, stars_near_the_pole()[corners])
     assert_array_equal(found, stars_near_the_pole()[witnesses])
     others = np.delete(np.arange(len(rays)), corners)
-    assert_array_equal(witnesses, others[np.argsort(-rays[others] @ rays[corners.max()])[:10]])
+    assert_array_equal(witnesses, others[np.argsort(-rays[others] @ rays[corners.max()])])
     a, b, _ = sky[stars]
     size, middle = np.linalg.norm(a - b), (a + b) / np.linalg.norm(a + b)
     levers = np.linalg.norm(rays[witnesses] - middle, axis=1) / size
     radii = errors[0] + (errors[0] + slack * size) * (0.5 + levers)
     factors = 0.9 + 0.2 / (np.maximum(found, stars.max()) * radii**2)
-    # Of 13 witnesses, two are corners and one comes after the ten that count.
-    assert hit["score"] == pytest.approx(np.log(factors.prod() * 0.9**3), abs=0.01)
+    assert hit["witness_count"] == 11
+    # Two more witnesses are the other corners, which find no new star.
+    assert hit["score"] == pytest.approx(np.log(factors.prod() * 0.9**2), abs=0.01)
 
 
 def test_resample():

@@ -30,7 +30,7 @@ _HIT = np.dtype(
         ("candidates", float),
         ("work", float),
         ("seeds", np.int32, (2, 3)),
-        ("witnesses", np.int32, (2, 10)),
+        ("witnesses", np.int32, (2, 24)),
         ("witness_count", np.int64),
     ]
 )
@@ -193,7 +193,7 @@ def search_deeply(
        brightness, and more of them in each pass. If one detection in ten is a star, one triangle
        in a thousand is of stars, and the passes over a list of 300 form 400,000.
     2. The catalogue is searched to one depth, whatever a detection's place in the list.
-    3. The witnesses are the 64 nearest to the faintest corner, of about its brightness.
+    3. The witnesses are the 128 nearest to the faintest corner, of about its brightness.
     4. A tenth of them are taken to be stars, so the factors are 0.9 + 0.1/p and 0.9.
     5. The witnesses that found a star are seeds too. From three seeds alone the first gates would
        be so wide that chance pairs outnumbered the true ones.

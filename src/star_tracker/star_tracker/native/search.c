@@ -38,12 +38,13 @@ static const float GRID_REACHES_RAD[GRIDS] = {0.002f, 0.004f, 0.008f, 0.016f, 0.
 #define CROWDING 2.0
 /* A candidate is dropped at these odds, which six misses in a row reach. */
 #define HOPELESS_ODDS 0.02
-/* The same three for a crowd, where one detection in ten is a star: witnesses enough to hold six
+/* The same three for a crowd, where one detection in ten is a star: witnesses enough to hold a dozen
  * stars, and odds that 18 misses in a row reach. That drops one true candidate in seven, but there
  * are many, and each false one costs half of what it would at the odds above. */
-#define CROWD_WITNESSES 64
+#define CROWD_WITNESSES 128
 #define CROWD_WITNESS_PRIOR 0.1
 #define CROWD_HOPELESS_ODDS 0.16
+#define MAX_FOUND 24 /* witnesses that count for one candidate: twice as many as are expected */
 /* Log odds that end the search: e³⁰ is far above the number of candidates in any search. */
 #define CONVINCING 30
 /* Candidates that are scored together, so that the arithmetic runs in vectors and the reads from
@@ -62,7 +63,7 @@ typedef uint8_t SlotFlags __attribute__((vector_size(SLOTS)));
 typedef struct {
     double score, scale, candidates, work;
     int32_t detections[3], stars[3];
-    int32_t witnesses[WITNESSES], witness_stars[WITNESSES]; /* those that found a star */
+    int32_t witnesses[MAX_FOUND], witness_stars[MAX_FOUND]; /* those that found a star */
     int64_t witness_count;
 } Hit;
 
@@ -87,8 +88,8 @@ typedef struct {
     Vectors corners[3];
     float size[BATCH], scale[BATCH];
     Vectors image_axes[3], sky_axes[3];
-    int32_t stars[BATCH][3 + WITNESSES]; /* the corners, then the witnesses' stars so far */
-    int32_t finders[BATCH][3 + WITNESSES]; /* the witness that found each of those stars */
+    int32_t stars[BATCH][3 + MAX_FOUND]; /* the corners, then the witnesses' stars so far */
+    int32_t finders[BATCH][3 + MAX_FOUND]; /* the witness that found each of those stars */
     int star_count[BATCH];
     double odds[BATCH];
 } Candidates;
@@ -231,7 +232,7 @@ INLINE int brightest_near(const Search *s, const Places *places, int n, int slot
 /* Raise candidate n's odds, which have been lowered as for a miss, if the star is a new one. */
 INLINE void credit(const Search *s, Candidates *all, int n, int witness, int star, double radius) {
     int32_t *used = all->stars[n];
-    if (all->star_count[n] == 3 + WITNESSES) return; /* so many are proof enough */
+    if (all->star_count[n] == 3 + MAX_FOUND) return; /* so many are proof enough */
     for (int i = 0; i < all->star_count[n]; i++)
         if (used[i] == star) return;
     all->finders[n][all->star_count[n]] = witness;
@@ -418,7 +419,7 @@ static int nearest_among(const Search *s, int first, int end, int corner, int wa
 static void search_crowd(Search *s, int count, int first, int last, int span, int partners,
                          double max_work) {
     for (int faintest = first; faintest < MIN(last, count); faintest++) {
-        int partner[MAX_DETECTIONS], witness_span = MAX(span, CROWD_WITNESSES);
+        int partner[MAX_DETECTIONS], witness_span = MAX(span, CROWD_WITNESSES / 2);
         int found = nearest_among(s, MAX(faintest - span, 0), faintest, faintest, partners, partner);
         s->witness_count =
             nearest_among(s, MAX(faintest - witness_span, 0), MIN(faintest + witness_span, count),
