@@ -1,6 +1,7 @@
 """The search's budget. Work is counted where it is done, at the kernel, and nothing is timed."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,14 +23,15 @@ from star_tracker.simulation.scoring import attitude_error_rad
 
 @pytest.fixture
 def searches(monkeypatch):
-    """The number of detections and the work of each call of the kernel, which still runs."""
+    """The number of detections and the work of each call of a kernel, which still runs."""
     calls = []
 
-    def search_triangles(*arguments):
-        kernels.search_triangles(*arguments)
+    def counted(name, *arguments):
+        getattr(kernels, name)(*arguments)
         calls.append((len(arguments[5]), arguments[-1]["work"][0]))
 
-    monkeypatch.setattr(triangles, "kernels", SimpleNamespace(search_triangles=search_triangles))
+    both = {name: partial(counted, name) for name in ("search_triangles", "search_crowd")}
+    monkeypatch.setattr(triangles, "kernels", SimpleNamespace(**both))
     return calls
 
 
