@@ -43,6 +43,7 @@ from star_tracker.model.results import Smear
 SURE_STREAKS = 4  # this many that agree settle the smear: two fix it, and two more check it
 MEASURED_STREAKS = 16  # fainter ones add little to the smear, and their ends mislead
 LONG_WIDTHS = 5.0  # from here, only a streak's ends place it along its length
+BROAD_WIDTHS = 1.6  # of the frame's: 3σ for the faintest streak
 _SKY_SHARE = 0.3  # of a spot's freedom in the sky level, which costs a long streak its faint light
 _FREE_WIDTH_SHARE, _HELD_WIDTH_SHARE = 0.3, 0.1  # σ of a width while the smear is measured; after
 _LENGTH_DOUBT = 0.06  # of a length that one faint streak gave; it falls with their number
@@ -81,6 +82,11 @@ def start_streaks(
     areas_px2 = lengths_px(stars) + 3  # up to a factor; 3 px is a round spot's own length
     stars["snr"] = stars["value"][:, FLUX] / stars["noise"] / np.sqrt(areas_px2)
     stars = stars[camera.contains(stars["value"][:, :2])]
+    if filtered.image.weights is not None:  # what is left of glare or a limb is broader than stars
+        free = fit(filtered.image, stars, optics.gain)
+        stars = stars[
+            (free["value"][:, WIDTH] < BROAD_WIDTHS * optics.width_px) | (free["saturated"] > 0)
+        ]
     return stars[np.argsort(-stars["snr"], kind="stable")]
 
 

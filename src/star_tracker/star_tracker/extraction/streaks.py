@@ -10,6 +10,7 @@ from star_tracker.extraction.measurement import Fitted
 from star_tracker.extraction.smear import estimate_smear, longest_px
 from star_tracker.extraction.spots import FILTER_WIDTH_PX, SOFT_WIDTH_PX, Probe, is_resolved
 from star_tracker.extraction.streak_fit import (
+    BROAD_WIDTHS,
     MEASURED_STREAKS,
     SURE_STREAKS,
     SmearGuess,
@@ -18,7 +19,7 @@ from star_tracker.extraction.streak_fit import (
     start_streaks,
 )
 from star_tracker.imaging.defects import erase_hits
-from star_tracker.imaging.fitting import Optics, measure_optics
+from star_tracker.imaging.fitting import WIDTH, Optics, measure_optics
 from star_tracker.imaging.regions import FilteredImage
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
@@ -55,7 +56,7 @@ class StreakFinder:
                 seeds = tracing.cold_seeds(self._filtered, self._probe.optics)
                 pieces = np.concatenate([pieces, seeds])
             pieces = tracing.join_pieces(self._filtered, pieces, self._probe.optics)
-            smear, agreeing = estimate_smear(pieces[is_resolved(pieces)], self._camera)
+            smear, agreeing = estimate_smear(_narrowest(pieces), self._camera)
             if smear and (cold or smear.streak_count >= SURE_STREAKS - 1):
                 optics = measure_optics(agreeing)
                 best = _better(best, self.search(SmearGuess(self._scan(smear, optics), optics)))
@@ -110,6 +111,15 @@ class StreakFinder:
             if change_px < _SETTLED_WIDTHS * guess.optics.width_px:
                 break
         return place_streaks(filtered, camera, stars, guess, self._threshold_snr)
+
+
+def _narrowest(pieces: Array) -> Array:
+    """Those as thin as the thinner ones. What is left of glare is broader than stars."""
+    pieces = pieces[is_resolved(pieces)]
+    if not len(pieces):
+        return pieces
+    widths_px = pieces["value"][:, WIDTH]
+    return pieces[widths_px < BROAD_WIDTHS * max(np.percentile(widths_px, 25), FILTER_WIDTH_PX)]
 
 
 def _better(one: Fitted | None, other: Fitted | None) -> Fitted | None:

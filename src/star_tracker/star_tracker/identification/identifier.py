@@ -165,7 +165,10 @@ class Identifier:
             rates_rad_s = motion.rates_to_try(tried.centroids, rate)
             if found := solver.lost_in_space(rates_rad_s, "deep", mirrored, share):
                 return _Solved(1, tried.centroids, found)
-        return next((tried for tried, _ in failed if tried.centroids.blinded), failed[0][0])
+        # The next reading says more if it is blinded, or if clutter made the first drop the stars.
+        first_try, next_try = failed[0][0], failed[min(1, len(failed) - 1)][0]
+        is_richer = len(next_try.centroids) > 2 * len(first_try.centroids)
+        return next_try if is_richer or next_try.centroids.blinded else first_try
 
     def _hold_lock(
         self, solver: FrameSolver, centroids: Centroids, rate: Rate | None

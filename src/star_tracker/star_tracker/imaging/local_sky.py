@@ -15,6 +15,7 @@ from star_tracker.imaging.background import (
     tile_statistics,
 )
 from star_tracker.imaging.regions import MAX_REMAP_PX
+from star_tracker.imaging.steps import find_steps, large_patches
 from star_tracker.maths.geometry import Array, median
 
 _CELL_PX = 4  # a star fills at most a quarter of the 5×5 cells whose median is the background
@@ -32,8 +33,8 @@ _RIDGED_RATIO = 1.45  # from here a ridge would pass for a streak
 _RIDGE_CELLS = (4, 5.5, 7, 8.5, 10, 11.5, 13)  # past the ends of a usual streak
 _RIDGE_ROUNDS = 2  # the second takes what a slightly wrong direction left
 _HIGH_PASS_CELLS = 6.0  # σ; the background follows what is wider, and more would spread each edge
-_RIDGE_BLUR = 0.7  # σ in half cells
-_RIDGE_NOISE = 0.08  # of a pixel's: 1.5 times what is left of it in a ridge's estimate
+_RIDGE_BLUR = 0.55  # σ in half cells
+_RIDGE_NOISE = 0.09  # of a pixel's: somewhat more than what is left of it in a ridge's estimate
 _DISCORD_SNR = 3.0  # of a pixel's noise, which is six times a sample's
 _DIRECTION_CELLS = 5.0  # σ, about the spacing of spokes
 _SCATTER_CELLS, _CLIPPED_MISS = 2.5, 10.0  # σ of the neighbourhood, which gives the scatter to 13%
@@ -49,8 +50,8 @@ _FLOOR_SHARE = 0.85  # of the noise, so that a tile which is partly masked does 
 def flatten_locally(image: FlatImage, is_mosaic: bool) -> FlatImage:
     """From what `flatten` gave. The residual is scaled so that its noise is the same everywhere.
 
-    1. Average cells of pixels. The background is their smoothed running median, repeated on what
-       it leaves.
+    1. Average cells of pixels, and take out their sharp steps. The background is their smoothed
+       running median, repeated on what it leaves.
     2. A tile's noise is the clipped σ of the differences between pixels two apart, which a slope
        or a texture hardly changes.
     3. Where cells scatter about that background, subtract whatever runs on in a line.
@@ -70,10 +71,17 @@ def flatten_locally(image: FlatImage, is_mosaic: bool) -> FlatImage:
     size = pixels.shape[::-1]
     grid = size[0] // cell_px, size[1] // cell_px
     noises, typical = _noises(pixels, cell_px, grid, image.noise_floor)
-    cells = _cells(pixels, grid)
+    cells, edges = _cells(pixels, grid), np.zeros(grid[::-1], dtype=bool)
+    saturated = cv2.medianBlur(cells, _MEDIAN_CELLS) >= image.ceiling
+    if found := find_steps(cells, noises):
+        steps, edges = found
+        cells = cells - steps
+        pixels -= cv2.resize(steps, size, interpolation=cv2.INTER_LINEAR)
+        on_edge = cv2.resize(edges.astype(np.float32), size, interpolation=cv2.INTER_LINEAR) > 0
+        np.copyto(pixels, cv2.resize(cells, size, interpolation=cv2.INTER_LINEAR), where=on_edge)
     levels = _levels(cells)
     scatter = _scatter((cells - levels) * cell_px / noises)
-    ridged = _without_small_patches(scatter > _RIDGED_RATIO)
+    ridged = large_patches(scatter > _RIDGED_RATIO, _STAR_CELLS)
     if ridged.any() and max(size) <= MAX_REMAP_PX:
         # A median breaks ridges into steps, so they are taken from a plain high-pass instead.
         smooth = _smoothed(cells)
@@ -86,8 +94,8 @@ def flatten_locally(image: FlatImage, is_mosaic: bool) -> FlatImage:
     pixels -= cv2.resize(levels, size, interpolation=cv2.INTER_LINEAR)
     masked = scatter > _TEXTURE_RATIO
     if not is_mosaic and np.count_nonzero(image.raw >= image.ceiling) > CHANCE_TIES:
-        masked |= levels >= image.ceiling
-    masked = _without_small_patches(masked)
+        masked |= saturated
+    masked = large_patches(masked, _STAR_CELLS) | edges
 
     weights = np.where(
         masked, 0, typical / noises / np.maximum(scatter / _DOUBTED_RATIO, 1) ** 2
@@ -199,10 +207,3 @@ def _median_of_pairs(image: Array, paths: list[tuple[Array, Array]], noises: Arr
         for n in range(len(sums) - 1 - done):
             sums[n : n + 2] = np.minimum(*sums[n : n + 2]), np.maximum(*sums[n : n + 2])
     return sums[len(sums) // 2] / 2
-
-
-def _without_small_patches(masked: Array) -> Array:
-    _, labels, statistics, _ = cv2.connectedComponentsWithStats(masked.astype(np.uint8))
-    is_large = statistics[:, cv2.CC_STAT_AREA] >= _STAR_CELLS
-    is_large[0] = False  # the sky
-    return cv2.dilate(is_large[labels].astype(np.uint8), np.ones((3, 3), np.uint8)) > 0

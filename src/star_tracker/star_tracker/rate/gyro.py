@@ -16,7 +16,7 @@ from star_tracker.rate.relative import RelativeTracker
 _STILL_PX = 0.7  # a hot pixel's fitted place wanders by less
 _RESOLVED_WIDTH_PX = 0.65  # sharper spots that stand still may all be hot pixels
 _CLEAR_SNR = 10.0  # from here a spot's width is measured to about a tenth
-_RIVAL_SPOTS = 3  # two spots move as some rotation does too easily
+_RIVAL_SPOTS = 4  # fewer could be satellites, or a chance match in a cluster
 _RIVAL_CHI2, _LENS_SHARE = 16.0, 0.02  # 4σ, allowing for a lens that stretches the turn
 # The clock has jumped if the gap is unlike the last, the turn is over 7σ from what the stamps
 # predict, and five times further from that than from what the last gap predicts.
@@ -106,7 +106,7 @@ def _doubt(
     pair: FramePair, found: Correspondence, centroids: Centroids, predictions: list[Turn]
 ) -> NoResult | None:
     """With no catalogue, a motion is believed only if it has no rival and is no hot pixels'."""
-    rival = _without(pair, found).match(predictions, min_stars=_RIVAL_SPOTS)
+    rival = _without(pair, found).match(predictions, min_stars=min(len(found.later), _RIVAL_SPOTS))
     if rival and _differ(found.turn, rival.turn, centroids.camera.fx):
         return NoResult(
             Cause.NO_MATCH, "two sets of spots move differently, and either may be the sky"
