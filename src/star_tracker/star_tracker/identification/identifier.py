@@ -39,6 +39,7 @@ _CROWDED_SPOTS = 25  # in a shorter list, the usual search has missed nothing
 _DEEP_READINGS = 2  # each costs about as much as all the rest of a hopeless frame
 _SAME_SPOT_PX, _SAME_SHARE, _COMPARED_SPOTS = 1.0, 0.9, 30  # readings so alike fail alike
 _SHAPING_SPOTS = 12  # from which the extractor takes a frame's shape
+_SHAPE_SCATTER_PX = 0.1  # more than a good calibration leaves
 _CLUTTER_MEMORY = 30  # frames, after which the brightest things get another chance to be stars
 _SWITCHED_OFF = NoResult(Cause.NO_MATCH, "identification is switched off")
 
@@ -52,6 +53,13 @@ class _Solved(NamedTuple):
     reading: int
     centroids: Centroids
     solution: Solution | NoResult
+
+
+class _Try(NamedTuple):
+    centroids: Centroids
+    solver: FrameSolver
+    rates_rad_s: list[Array | None]
+    found: Solution | NoResult
 
 
 class Identifier:
@@ -136,39 +144,40 @@ class Identifier:
         mirrored: bool | None = first.mirrored or None
         if in_order and self.guide and self._lens_solution:
             mirrored = self.guide.mirrored
-        failed: list[tuple[_Solved, FrameSolver]] = []
-        weak = None
+        tries: list[_Try] = []
+        weak: list[_Solved] = []
         for number, centroids in enumerate(chain([first], others)):
-            if any(_are_alike(centroids, earlier.centroids) for earlier, _ in failed):
+            if any(_are_alike(centroids, earlier.centroids) for earlier in tries):
                 continue
             solver = FrameSolver(centroids, self._catalogue, observer, fields, is_first=not number)
             if in_order and (held := self._hold_lock(solver, centroids, rate)):
                 # A few stars among many are a weaker answer than the whole sky may have.
                 if len(held.attitude.star_ids) >= min(len(centroids), FEW_STARS + 1):
                     return _Solved(number, centroids, held)
-                weak = weak or _Solved(number, centroids, held)
+                weak.append(_Solved(number, centroids, held))
+            rates_rad_s = motion.rates_to_try(centroids, rate)
             share = budget.part(_OTHER_READING_SHARE if number else _FIRST_READING_SHARE)
-            found = solver.lost_in_space(
-                motion.rates_to_try(centroids, rate), method, mirrored, share
-            )
+            found = solver.lost_in_space(rates_rad_s, method, mirrored, share)
+            tries.append(_Try(centroids, solver, rates_rad_s, found))
             if not isinstance(found, NoResult):
-                if not _is_shape_doubtful(centroids, found.attitude):
-                    return _Solved(number, centroids, found)
-                if _star_count(weak) < len(found.attitude.star_ids):
-                    weak = _Solved(number, centroids, found)
-            failed.append((_Solved(0, centroids, found), solver))
-        if weak:
-            return weak
-        crowded = [each for each in failed if len(each[0].centroids) >= _CROWDED_SPOTS]
+                if not _is_doubtful(solved := _Solved(number, centroids, found)):
+                    return solved
+                weak.append(solved)
+        crowded = [
+            each for each in tries if len(each.centroids) >= _CROWDED_SPOTS and not each.found
+        ]
         crowded = crowded[:_DEEP_READINGS] if method == "triangles" else []
-        for (tried, solver), share in zip(crowded, budget.shares(len(crowded)), strict=True):
-            rates_rad_s = motion.rates_to_try(tried.centroids, rate)
-            if found := solver.lost_in_space(rates_rad_s, "deep", mirrored, share):
-                return _Solved(1, tried.centroids, found)
+        for tried, share in zip(crowded, budget.shares(len(crowded)), strict=True):
+            if found := tried.solver.lost_in_space(tried.rates_rad_s, "deep", mirrored, share):
+                weak.append(_Solved(1, tried.centroids, found))
+                break
+        if weak:
+            return min(weak, key=_volume)
         # The next reading says more if it is blinded, or if clutter made the first drop the stars.
-        first_try, next_try = failed[0][0], failed[min(1, len(failed) - 1)][0]
+        first_try, next_try = tries[0], tries[min(1, len(tries) - 1)]
         is_richer = len(next_try.centroids) > 2 * len(first_try.centroids)
-        return next_try if is_richer or next_try.centroids.blinded else first_try
+        telling = next_try if is_richer or next_try.centroids.blinded else first_try
+        return _Solved(0, telling.centroids, telling.found)
 
     def _hold_lock(
         self, solver: FrameSolver, centroids: Centroids, rate: Rate | None
@@ -230,16 +239,26 @@ def _starts(
             yield turned(sign * arc.rate_rad_s, arc.covariance_rad2_s2)
 
 
-def _is_shape_doubtful(centroids: Centroids, attitude: Attitude) -> bool:
-    """A smear comes from the brightest spots. If those were no stars, it is not the stars'."""
+def _is_doubtful(solved: _Solved) -> bool:
+    """Whether a reading that matched may yet have the stars' shape wrong.
+
+    A smear comes from the brightest spots, which may be no stars. And a later reading's guess at
+    the shape shows as a scatter that a calibrated lens should not leave.
+    """
+    number, centroids, solution = solved
+    assert not isinstance(solution, NoResult)
     bright = min(len(centroids), _SHAPING_SPOTS)
-    return bool(
-        centroids.smear and np.count_nonzero(attitude.centroid_indices < bright) < bright / 3
-    )
+    if (
+        centroids.smear
+        and np.count_nonzero(solution.attitude.centroid_indices < bright) < bright / 3
+    ):
+        return True
+    return bool(number and centroids.camera.calibrated and solution.scatter_px > _SHAPE_SCATTER_PX)
 
 
-def _star_count(solved: _Solved | None) -> int:
-    return len(solved.solution.attitude.star_ids) if solved and solved.solution else 0
+def _volume(solved: _Solved) -> float:
+    assert not isinstance(solved.solution, NoResult)
+    return float(np.linalg.det(solved.solution.attitude.covariance_rad2))
 
 
 def _are_alike(one: Centroids, other: Centroids) -> bool:
