@@ -43,7 +43,7 @@ def guides(alter, tracking=True):
     identifier = Identifier(Settings(tracking=tracking))
     for frame, _ in sky(TURN_DEG_S).frames(3):
         frame = replace(alter(frame), stamp_ns=START_NS + frame.stamp_ns)
-        assert identifier.track(Tracker().solve(frame).centroids, None)
+        assert identifier.track(Tracker().solve(frame).centroids, None).attitude
         yield identifier.guide
 
 
@@ -62,10 +62,12 @@ def test_every_field_survives(send, alter):
     assert last.lock.spin.acceleration_rad_s2.all()
     # As after a frame that was not solved, through a lens that leaves some scatter.
     unsolved = replace(
-        last, stamp_ns=last.stamp_ns + 1, star_indices=np.zeros(0, int),
+        last, stamp_ns=last.stamp_ns + 1, stars=None, is_unmatched=True,
         lock=replace(last.lock, scatter_px=0.3),
     )  # fmt: skip
-    for guide in (first, last, unsolved):
+    assert last.stars.smear
+    round_among_clutter = replace(last, stars=last.stars._replace(smear=None), is_cluttered=True)
+    for guide in (first, last, unsolved, round_among_clutter):
         assert_same(send(guide), guide)
 
 

@@ -15,6 +15,7 @@ from star_tracker.native import kernels
 
 SHAPE = 40, 48
 SPOTS = np.array([[12.3, 10.6], [33.8, 27.2]])
+HITS = [0, 20, 30, 30, 30, 39], [30, 40, 8, 9, 10, 47]  # (rows, columns): pixels and a track
 LENS = np.array([640, 480, 900, 880, 320, 240, 0, -0.2, 0.05, 1e-3, -2e-3, 0.01, 0, 0, 0])
 
 
@@ -63,10 +64,13 @@ def valid_calls():
     linear_taps = np.maximum(1 - np.abs(np.arange(8) - 3 - shares), 0).astype(single)
     sky, index = Catalogue.hipparcos().vectors_icrs, load_index(Catalogue.hipparcos())
     picture = out(*SHAPE, dtype=single)
+    struck = image - 100
+    struck[HITS] += 900
     return {
         "tile_statistics": (image, 1, out(2, 2, dtype=single), out(2, 2, dtype=single)),
         "subtract_levels": (image, np.array([[90, 110]], single), 5.0, picture,
                             out(SHAPE[0], dtype=single), out(SHAPE[1], dtype=single)),
+        "erase_hits": (2.0, 0.2, Out(struck)),
         "find_regions": (spots, spots, np.ones((1, 1), single), 5.0, out(8, dtype=REGION)),
         "fit_stars": (spots + 100, spots, 1e4, 0.0,
                       Out(new_stars(SPOTS + 0.3, np.full(2, 3e3), np.full(2, 1.33), np.ones(2)))),

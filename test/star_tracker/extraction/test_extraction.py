@@ -126,16 +126,23 @@ def test_stars_rank_before_brighter_clutter():
     assert cKDTree(positions).query(found.positions_px[:11])[0].max() < 0.2
 
 
-def test_fixed_widths_pass_over_rows_of_bright_blobs():
+def worst_miss_in_best_reading_px(image, positions):
+    extractor = Extractor(Settings())
+    first = extractor.extract(Frame(image.astype(np.uint16), Camera.from_fov(*SHAPE[::-1], 20)))
+    return min(
+        cKDTree(reading.positions_px).query(positions)[0].max()
+        for reading in (first, *extractor.other_readings())
+    )
+
+
+def test_a_reading_passes_over_rows_of_bright_blobs():
     rng = np.random.default_rng(7)
     positions = star_grid(rng)[3::11]
     columns = np.cumsum([8, 16] * 9)
     letters = [(column, row) for row in (30, 190, 380) for column in columns]
     image = draw_spots(SHAPE, positions, [400] * 14) + 20
     image = rng.poisson(image + draw_spots(SHAPE, letters, [5000] * len(letters)))
-    frame = Frame(image.astype(np.uint16), Camera.from_fov(*SHAPE[::-1], 20))
-    _, found, _ = Extractor(Settings()).at_fixed_widths(frame)
-    assert cKDTree(found.positions_px).query(positions)[0].max() < 0.5
+    assert worst_miss_in_best_reading_px(image, positions) < 0.5
 
 
 @pytest.mark.parametrize(
@@ -143,7 +150,7 @@ def test_fixed_widths_pass_over_rows_of_bright_blobs():
     [((300, 312, 324), 0, 1), ((30, 190, 380), 0.7, 8)],
     ids=["a sharp block", "soft bright lines"],
 )
-def test_fixed_widths_pass_over_burned_in_lettering(rows, blur_px, height):
+def test_a_reading_passes_over_burned_in_lettering(rows, blur_px, height):
     rng = np.random.default_rng(7)
     positions = star_grid(rng)[3::11]
     # The font that comes with Pillow, as OpenCV's fonts differ from release to release.
@@ -153,9 +160,7 @@ def test_fixed_widths_pass_over_burned_in_lettering(rows, blur_px, height):
         ImageDraw.Draw(lettering).text((5, row - 9), text, 255, font)
     image = draw_spots(SHAPE, positions, [400] * 14) + 20
     image = rng.poisson(image + gaussian_filter(height * np.array(lettering, float), blur_px))
-    frame = Frame(image.astype(np.uint16), Camera.from_fov(*SHAPE[::-1], 20))
-    _, found, _ = Extractor(Settings()).at_fixed_widths(frame)
-    assert cKDTree(found.positions_px).query(positions)[0].max() < 0.5
+    assert worst_miss_in_best_reading_px(image, positions) < 0.5
 
 
 def test_noise_alone_gives_next_to_nothing():

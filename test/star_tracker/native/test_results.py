@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal, sigmaclip
 
-from kernel_calls import LENS, SHAPE, SPOTS, run, stars_near_the_pole, valid_calls
+from kernel_calls import HITS, LENS, SHAPE, SPOTS, run, stars_near_the_pole, valid_calls
 from star_tracker.native import kernels
 
 
@@ -48,6 +48,17 @@ def test_subtract_levels():
     assert_allclose(residual, expected, atol=1e-3)
     assert_allclose(rows, expected.clip(-5, 5).sum(axis=1), atol=1e-2)
     assert_allclose(columns, expected.clip(-5, 5).sum(axis=0), atol=1e-2)
+
+
+def test_erase_hits():
+    (*_, struck), (_, erased) = call("erase_hits")
+    good = np.ones(SHAPE)
+    good[HITS] = 0
+    sums, counts = (
+        ndimage.convolve(each, np.ones((3, 3)), mode="constant")
+        for each in (struck.array * good, good)
+    )
+    assert_allclose(erased, np.where(good, struck.array, sums / counts), atol=1e-4)
 
 
 def test_find_regions():
