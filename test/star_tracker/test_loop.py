@@ -230,6 +230,7 @@ def test_the_gyro_works_with_no_guide():
     for rate, relative in [gyro.estimate(centroids) for centroids in searched][1:]:
         assert rate_chi2(rate, TURN_DEG_S) < MOST_SIGMAS**2
         assert rate.method == "gyro"
+        assert not rate.verified
         assert relative.reference_stamp_ns == 0
 
 

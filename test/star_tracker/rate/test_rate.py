@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from helpers import render, sigmas_off, simulator
-from star_tracker import Camera, Cause, Frame, Rate, Tracker, read_image
+from star_tracker import Camera, Cause, Frame, Rate, Settings, Tracker, read_image
+from star_tracker.identification.identifier import Identifier
 from star_tracker.maths.correspondence import FramePair, View
 from star_tracker.rate.chords import chord_turn
 from star_tracker.rate.gyro import StellarGyro
@@ -144,15 +145,29 @@ def test_two_stars_are_enough():
     assert sigmas_from(rate, (0.1, 0, 0)) < 4
 
 
-def test_many_hot_pixels_and_a_satellite_do_not_fool_the_gyro():
-    rng, gyro = np.random.default_rng(0), StellarGyro()
+def among_hot_pixels_and_a_satellite():
+    rng = np.random.default_rng(0)
     hot = rng.uniform(0, 1023, (40, 2))
     for second in range(2):
         sky = listed((0.3 * second, 0, 0), second, rng)
-        rate, _ = gyro.estimate(
-            keeping(sky, np.vstack([hot, (100 + 90 * second, 500), sky.positions_px[:8]]))
-        )
+        yield keeping(sky, np.vstack([hot, (100 + 90 * second, 500), sky.positions_px[:8]]))
+
+
+def test_many_hot_pixels_and_a_satellite_do_not_fool_a_guided_gyro():
+    first, second = among_hot_pixels_and_a_satellite()
+    gyro, identifier = StellarGyro(), Identifier(Settings())
+    assert identifier.track(first, gyro.estimate(first)[0]).attitude
+    rate, _ = gyro.estimate(second, guide=identifier.guide)
     assert sigmas_from(rate, (0.3, 0, 0)) < 4
+    assert rate.verified
+
+
+def test_with_no_guide_the_gyro_refuses_when_two_motions_compete():
+    gyro = StellarGyro()
+    _, (rate, relative) = map(gyro.estimate, among_hot_pixels_and_a_satellite())
+    assert not rate
+    assert not relative
+    assert "two sets of spots move differently" in rate.reason
 
 
 @pytest.mark.parametrize("lens", [np.ones((1, 1)), np.eye(5) / 5], ids=["sharp", "astigmatic"])
