@@ -102,9 +102,12 @@ class FramePair:
         self.earlier, self.later, self.gap_s = earlier, later, gap_s
 
     def match(
-        self, predictions: Sequence[Turn], search: bool = True, min_stars: int = 2
-    ) -> Correspondence | None:
+        self, predictions: Sequence[Turn], search: bool = True, min_stars: int = 2,
+        depth: int = _RANSAC_STARS,
+    ) -> Correspondence | None:  # fmt: skip
         """Match by proximity to each prediction in turn, then, with `search`, by RANSAC.
+
+        RANSAC draws its pairs from the later frame's first `depth` spots.
 
         A match stands if its odds against chance, averaged over every turn that might have
         been tried, are above 1 / MAX_FALSE_TURN_PROBABILITY.
@@ -114,7 +117,7 @@ class FramePair:
         points, stars = self.later.points, self.earlier.directions
         camera = points.camera
         expected = [Orientation(rotation_matrix(vector), spread) for vector, spread in predictions]
-        for start in chain(expected, self._ransac(min_stars) if search else ()):
+        for start in chain(expected, self._ransac(min_stars, depth) if search else ()):
             found = match_rotation(points, stars, start, self._shutter_at, _MAX_STARS)
             if not found or len(found.points) < min_stars:
                 continue
@@ -136,7 +139,7 @@ class FramePair:
         share = self.later.line_delay_s / self.gap_s
         return Shutter(rotation_vector(matrix) * share, share) if share else GLOBAL_SHUTTER
 
-    def _ransac(self, min_stars: int) -> Iterator[Orientation]:
+    def _ransac(self, min_stars: int, depth: int) -> Iterator[Orientation]:
         """Rough turns that need no prediction, the best supported first.
 
         A turn keeps the angles between stars. This is the consensus search of Rawashdeh's
@@ -150,16 +153,17 @@ class FramePair:
         """
         camera, views = self.later.points.camera, (self.earlier, self.later)
         pixel = 1 / camera.fx
-        rays = [view.directions.vectors[:_RANSAC_VOTERS] for view in views]
+        voters = max(_RANSAC_VOTERS, depth)
+        rays = [view.directions.vectors[:voters] for view in views]
         errors = [
             np.sqrt(
-                view.directions.covariances_rad2[:_RANSAC_VOTERS].trace(axis1=1, axis2=2)
+                view.directions.covariances_rad2[:voters].trace(axis1=1, axis2=2)
                 + (_UNMODELLED_PX * pixel) ** 2
             )
             for view in views
         ]
         a, b = np.triu_indices(min(len(rays[0]), _RANSAC_STARS), 1)
-        c, d = np.nonzero(~np.eye(min(len(rays[1]), _RANSAC_STARS), dtype=bool))
+        c, d = np.nonzero(~np.eye(min(len(rays[1]), depth), dtype=bool))
         before = np.linalg.norm(rays[0][a] - rays[0][b], axis=1)[:, None]
         after = np.linalg.norm(rays[1][c] - rays[1][d], axis=1)
         slack = _CHORD_SIGMAS * (

@@ -16,6 +16,9 @@ from star_tracker.rate.relative import RelativeTracker
 _STILL_PX = 0.7  # a hot pixel's fitted place wanders by less
 _RESOLVED_WIDTH_PX = 0.65  # sharper spots that stand still may all be hot pixels
 _CLEAR_SNR = 10.0  # from here a spot's width is measured to about a tenth
+# Known stars are sought among this many spots, as clutter may outrank them. The work, which is
+# spent only where the usual search has failed, grows as its cube.
+_CLUTTERED_DEPTH = 60
 _RIVAL_SPOTS = 4  # fewer could be satellites, or a chance match in a cluster
 _RIVAL_CHI2, _LENS_SHARE = 16.0, 0.02  # 4σ, allowing for a lens that stretches the turn
 # The clock has jumped if the gap is unlike the last, the turn is over 7σ from what the stamps
@@ -77,6 +80,8 @@ class StellarGyro:
             start_s = (earlier_ns - lock.stamp_ns) / 1e9
             predictions.append(Turn(*lock.spin.turn(start_s, start_s + pair.gap_s)))
         found = pair.match(predictions)
+        if not found and self._history.follows_stars:
+            found = pair.match(predictions, depth=_CLUTTERED_DEPTH)
         if not found:
             return NoResult(Cause.NO_MATCH, "the stars did not match those of the frame before")
         if not self._history.follows_stars:
