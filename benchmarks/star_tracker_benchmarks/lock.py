@@ -5,8 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from star_tracker.extraction.extractor import Extractor
+from star_tracker.identification.budget import Budget
+from star_tracker.identification.identifier import Identifier
 from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import Frame
+from star_tracker.model.results import Attitude, Centroids, NoResult, Rate
+from star_tracker.rate.gyro import StellarGyro
+from star_tracker.settings import Settings
 from star_tracker.simulation.motion import Motion, random_attitude
 from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import SCENES, Scene
@@ -17,8 +23,30 @@ from star_tracker_benchmarks.rate import AXIS, simulator
 _FALSE_STARS = 300
 _LOCKING_FRAMES = 4
 _FALSE_FRAMES = 50  # for each sky
-# name: scene, speed in °/s, skies
-_DECOYS = {"`array` at rest": ("array", 0.0, 380), "`tumble` at 3°/s": ("tumble", 3.0, 24)}
+# name: scene, speed in °/s, skies, and whether starless frames are searched for lost in space too
+_DECOYS = {
+    "`array` at rest, the lock alone": ("array", 0.0, 400, False),
+    "`tumble` at 3°/s, the lock alone": ("tumble", 3.0, 10, False),
+    "`array` at rest, the whole loop": ("array", 0.0, 6, True),
+}
+
+
+class _Loop:
+    """The stages as `Tracker` calls them, with a way to leave the search of the sky out."""
+
+    def __init__(self) -> None:
+        self._extractor, self._identifier = Extractor(Settings()), Identifier(Settings())
+        self._gyro = StellarGyro()
+
+    def process(
+        self, frame: Frame, search_sky: bool
+    ) -> tuple[Centroids, Attitude | NoResult, Rate | NoResult]:
+        guide = self._identifier.guide
+        centroids = self._extractor.extract(frame, guide)
+        rate, _ = self._gyro.estimate(centroids, None, guide)
+        others = self._extractor.other_readings() if search_sky else ()
+        found = self._identifier.track(centroids, rate, others, None if search_sky else Budget(0))
+        return centroids, found.attitude, rate
 
 
 @dataclass
@@ -35,21 +63,22 @@ def locked_false_matches(plan: Plan) -> Table:
         f"A locked tracker is given true frames in turn with starless ones of {_FALSE_STARS} false "
         "stars, which have the true stars' shape. A starless frame counts as locked if the frame "
         f"before it was read in windows. After {_FALSE_FRAMES} of them the sky changes, with no "
-        "reset.",
+        "reset. A search lost in space does not depend on the lock and takes most of the time, so "
+        "two rows leave it out for the starless frames.",
         "Scene | Locked frames | Attitudes | Rates | First frames of a new sky solved | Wrong",
     )
-    for name, (scene, speed_deg_s, skies) in _DECOYS.items():
-        tracker, tally, start_s = Tracker(), _Tally(), 0.0
+    for name, (scene, speed_deg_s, skies, search_sky) in _DECOYS.items():
+        loop, tally, start_s = _Loop(), _Tally(), 0.0
         for rng in plan.trials(name, skies):
-            start_s = _decoy(tracker, SCENES[scene], speed_deg_s, rng, start_s, tally)
+            start_s = _decoy(loop, search_sky, SCENES[scene], speed_deg_s, rng, start_s, tally)
         solved = percent(len(tally.new_skies.errors), tally.new_skies.trials)
         table.add(name, tally.locked, tally.attitudes, tally.rates, solved, tally.new_skies.wrong)
     return table
 
 
 def _decoy(
-    tracker: Tracker, scene: Scene, speed_deg_s: float, rng: np.random.Generator, start_s: float,
-    tally: _Tally,
+    loop: _Loop, search_sky: bool, scene: Scene, speed_deg_s: float, rng: np.random.Generator,
+    start_s: float, tally: _Tally,
 ) -> float:  # fmt: skip
     """Fly one sky. Returns the time at which the next may start."""
     motion = Motion.steady(random_attitude(rng), np.radians(speed_deg_s) * AXIS)
@@ -62,17 +91,19 @@ def _decoy(
         time_s = number * scene.period_s
         stamp_ns = round((start_s + time_s) * 1e9)
         if was_locked and number >= _LOCKING_FRAMES:
-            report = tracker.process(replace(next(false_frames), stamp_ns=stamp_ns))
+            _, attitude, rate = loop.process(
+                replace(next(false_frames), stamp_ns=stamp_ns), search_sky
+            )
             tally.locked += 1
-            tally.attitudes += bool(report.attitude)
-            tally.rates += bool(report.rate and report.rate.method == "gyro")
+            tally.attitudes += bool(attitude)
+            tally.rates += bool(rate)
             was_locked, false_count = False, false_count + 1
         else:
             frame, truth = still[number % len(still)] if still else sky.render(time_s)
-            report = tracker.process(replace(frame, stamp_ns=stamp_ns))
-            was_locked = bool(report.centroids.window_count)
+            centroids, attitude, _ = loop.process(replace(frame, stamp_ns=stamp_ns), True)
+            was_locked = bool(centroids.window_count)
             if not number:
-                tally.new_skies.add_attitude(report.attitude, truth.icrs_from_camera)
+                tally.new_skies.add_attitude(attitude, truth.icrs_from_camera)
         number += 1
     return start_s + number * scene.period_s
 
@@ -91,13 +122,13 @@ def _spin_up(time_s: float) -> Array:
 def spin_up(plan: Plan) -> Table:
     table = Table(
         "A spin-up",
-        "`tumble` from cold at 5°/s, gaining 5°/s each second: 20 flights from random attitudes.",
+        "`tumble` from cold at 5°/s, gaining 5°/s each second: 10 flights from random attitudes.",
         "Speed, °/s | Attitudes | × stated | Worst, σ | Wrong | Rates",
     )
-    bands = 5, 20, 35, 45, 50, 60, 70
+    bands = 5, 20, 35, 45, 50, 60
     scores = [Score() for _ in bands[1:]]
     rates = np.zeros(len(scores), dtype=int)
-    for rng in plan.trials("spin-up", 20):
+    for rng in plan.trials("spin-up", 10):
         tracker = Tracker()
         for frame, truth in simulator(SCENES["tumble"], _spin_up, rng).frames(bands[-1] - bands[0]):
             report = tracker.process(frame)

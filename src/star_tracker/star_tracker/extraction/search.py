@@ -24,7 +24,7 @@ from star_tracker.extraction.smear import (
     longest_px,
 )
 from star_tracker.extraction.streak_fit import LONG_WIDTHS, SmearGuess
-from star_tracker.extraction.streaks import StreakFinder
+from star_tracker.extraction.streaks import StreakFinder, find_known_streaks
 from star_tracker.imaging.background import FlatImage, flatten
 from star_tracker.imaging.defects import erase_hits
 from star_tracker.imaging.fitting import STAR, WIDTH, Optics, measure_optics, unexplained_shares
@@ -172,9 +172,7 @@ class FrameSearch:
     def _fit_known(self, optics: Optics) -> Fitted:
         camera, guess, filtered = self._frame.camera, self._guess, self._cleaned
         if guess and longest_px(camera, guess.smear.turn_rad) > LONG_WIDTHS * optics.width_px:
-            probe = _bare_probe(filtered, optics, self._settings.threshold_snr)
-            finder = StreakFinder(probe, camera, self._settings.threshold_snr)
-            return finder.search(guess, trusted=True) or self._cleaned_fit
+            return find_known_streaks(filtered, camera, guess, self._settings)
         if optics.width_px > spots.SOFT_WIDTH_PX:
             filtered = FilteredImage(filtered.image, optics.width_px)
         return self._fit_spots(filtered, guess.smear if guess else None, optics)

@@ -24,6 +24,7 @@ from star_tracker.imaging.regions import FilteredImage
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.results import Smear
+from star_tracker.settings import Settings
 
 _MAX_STREAKS = 80  # more would cover much of a frame, and cost more than they tell
 _SEARCH_ROUNDS, _STRETCH_ROUNDS = 4, 2
@@ -45,7 +46,7 @@ class StreakFinder:
 
     def find(self, guess: SmearGuess | None) -> Fitted | None:
         """Start from the guess, then from the regions already found, then from a cold search."""
-        best = self.search(guess, trusted=True) if guess else None
+        best = self._search(guess, trusted=True) if guess else None
         if best and guess and guess.is_predicted and len(best.stars) >= SURE_STREAKS:
             return best
         pieces = self._probe.stars
@@ -59,7 +60,7 @@ class StreakFinder:
             smear, agreeing = estimate_smear(_narrowest(pieces), self._camera)
             if smear and (cold or smear.streak_count >= SURE_STREAKS - 1):
                 optics = measure_optics(agreeing)
-                best = _better(best, self.search(SmearGuess(self._scan(smear, optics), optics)))
+                best = _better(best, self._search(SmearGuess(self._scan(smear, optics), optics)))
         return best if best and len(best.stars) else None
 
     def _scan(self, smear: Smear, optics: Optics) -> Smear:
@@ -81,7 +82,7 @@ class StreakFinder:
 
         return replace(smear, turn_rad=max(turns, key=light))
 
-    def search(self, guess: SmearGuess, trusted: bool = False) -> Fitted | None:
+    def _search(self, guess: SmearGuess, trusted: bool = False) -> Fitted | None:
         """Search, measure the smear from what is found, and search again if it has changed.
 
         A `trusted` smear fills in whatever too few streaks leave open.
@@ -111,6 +112,21 @@ class StreakFinder:
             if change_px < _SETTLED_WIDTHS * guess.optics.width_px:
                 break
         return place_streaks(filtered, camera, stars, guess, self._threshold_snr)
+
+
+def find_known_streaks(
+    filtered: FilteredImage, camera: Camera, guess: SmearGuess, settings: Settings
+) -> Fitted:
+    """Hold the smear as it is given. Measuring it would follow the brightest, which are clutter."""
+    smear, threshold_snr = replace(guess.smear, streak_count=0), settings.threshold_snr
+    positions, heights, _ = matched_peaks(
+        filtered, camera, smear.turn_rad, threshold_snr, settings.max_stars
+    )
+    noises = filtered.noise_at(positions)
+    stars = start_streaks(filtered, camera, positions, heights, noises, smear, guess.optics)
+    return place_streaks(
+        filtered, camera, stars, SmearGuess(smear, guess.optics, True), threshold_snr
+    )
 
 
 def _narrowest(pieces: Array) -> Array:

@@ -95,14 +95,20 @@ class Identifier:
         )
 
     def track(
-        self, centroids: Centroids, rate: Rate | NoResult | None, others: Iterable[Centroids] = ()
+        self,
+        centroids: Centroids,
+        rate: Rate | NoResult | None,
+        others: Iterable[Centroids] = (),
+        budget: Budget | None = None,
     ) -> Identified:
         """`rate` is the gyro's. It gives a place to start, and undoes a rolling shutter's skew."""
         guide = self.guide
         if guide and not (centroids.stamp_ns >= guide.stamp_ns and guide.knows(centroids.camera)):
             self.reset()
         measured = flip_if_mirrored(rate, centroids) if rate else None
-        reading, centroids, solution = self._solve(centroids, others, measured, True, Budget())
+        reading, centroids, solution = self._solve(
+            centroids, others, measured, True, budget or Budget()
+        )
         if self._settings.identification_method == "none":
             return Identified(centroids, _SWITCHED_OFF)
         guide = self.guide or Guide(centroids.stamp_ns, centroids.camera, centroids.camera)
@@ -242,18 +248,15 @@ def _starts(
 def _is_doubtful(solved: _Solved) -> bool:
     """Whether a reading that matched may yet have the stars' shape wrong.
 
-    A smear comes from the brightest spots, which may be no stars. And a later reading's guess at
-    the shape shows as a scatter that a calibrated lens should not leave.
+    The shape comes from the brightest spots, which may be no stars, or is a later reading's guess.
+    A wrong one shows as a scatter that a calibrated lens should not leave.
     """
     number, centroids, solution = solved
     assert not isinstance(solution, NoResult)
     bright = min(len(centroids), _SHAPING_SPOTS)
-    if (
-        centroids.smear
-        and np.count_nonzero(solution.attitude.centroid_indices < bright) < bright / 3
-    ):
-        return True
-    return bool(number and centroids.camera.calibrated and solution.scatter_px > _SHAPE_SCATTER_PX)
+    is_outshone = np.count_nonzero(solution.attitude.centroid_indices < bright) < bright / 3
+    scatters = centroids.camera.calibrated and solution.scatter_px > _SHAPE_SCATTER_PX
+    return bool((is_outshone and (centroids.smear or scatters)) or (number and scatters))
 
 
 def _volume(solved: _Solved) -> float:

@@ -40,6 +40,7 @@ _DIRECTION_CELLS = 5.0  # σ, about the spacing of spokes
 _SCATTER_CELLS, _CLIPPED_MISS = 2.5, 10.0  # σ of the neighbourhood, which gives the scatter to 13%
 # The smoothest quarter of the frame shows how correlated the noise is; by chance it is a tenth low.
 _SMOOTH_PERCENTILE, _SMOOTH_SHARE = 25, 0.9
+_WEIGHT_CELLS = 6.0  # σ, so that the weight hardly changes along a streak
 _DOUBTED_RATIO = 1.25  # 2σ; from here a cell's weight falls as the square of its scatter
 _MOST_CORRELATION = 3.0  # in a JPEG; more than this is a frame that is textured all over
 _STAR_CELLS = 120  # a masked patch smaller than this may be a bright star's halo, and is kept
@@ -97,6 +98,7 @@ def flatten_locally(image: FlatImage, is_mosaic: bool) -> FlatImage:
         masked |= saturated
     masked = large_patches(masked, _STAR_CELLS) | edges
 
+    scatter = cv2.GaussianBlur(np.minimum(scatter, _TEXTURE_RATIO), (0, 0), _WEIGHT_CELLS)
     weights = np.where(
         masked, 0, typical / noises / np.maximum(scatter / _DOUBTED_RATIO, 1) ** 2
     ).astype(np.float32)
