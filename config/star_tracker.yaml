@@ -104,6 +104,10 @@
     threshold_snr: 5.0
     # the brightest detections that are kept (4 to 5000)
     max_stars: 300
+    # map of the sensor's defects: loaded if it exists, and saved
+    defects_file: ""
+    # dark frame whose hot pixels start that map; it is not subtracted
+    defects_dark_file: ""
     # not used here: the guide brings the stars
     catalogue: ""
     # longest wait for the last frame's guide, before the newest is used (0 to 600)
@@ -170,8 +174,8 @@
 
 /**/star_identifier:
   ros__parameters:
-    # lost-in-space search: the triangle index, or Zhao's geometric voting (one of 'triangles',
-    # 'voting')
+    # lost-in-space search: the triangle index, Zhao's voting, or none for unverified rates (one of
+    # 'triangles', 'voting', 'none')
     identification_method: "triangles"
     # start from the last attitude before searching the whole sky
     tracking: true

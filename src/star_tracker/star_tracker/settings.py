@@ -72,6 +72,10 @@ class Settings:
         5.0, "matched-filter signal-to-noise ratio that makes a detection", range=(3.0, 100.0)
     )
     max_stars: int = setting(300, "the brightest detections that are kept", range=(4, 5000))
+    defects_file: str = setting("", "map of the sensor's defects: loaded if it exists, and saved")
+    defects_dark_file: str = setting(
+        "", "dark frame whose hot pixels start that map; it is not subtracted"
+    )
     stack_method: str = setting(
         "sigma_clip",
         "how an array's cameras are combined",

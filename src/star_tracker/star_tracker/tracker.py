@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from star_tracker.errors import InputError
+from star_tracker.extraction.defect_files import save_defects, starting_defects
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.identification.identifier import Identifier
 from star_tracker.io.images import parse_time
@@ -45,14 +46,21 @@ class Tracker:
     """Takes the frames of one camera in order, and gives each one's attitude and rate."""
 
     def __init__(self, settings: Settings | None = None) -> None:
-        settings = settings or Settings()
-        self._extractor, self._chords = Extractor(settings), ChordEstimator(settings)
+        self._settings = settings = settings or Settings()
+        self._extractor = Extractor(settings, starting_defects(settings))
+        self._chords = ChordEstimator(settings)
         self._gyro, self._identifier = StellarGyro(), Identifier(settings)
 
     def reset(self) -> None:
-        """Forget earlier frames."""
+        """Forget earlier frames, and the defects that were learned from them."""
         for stage in (self._extractor, self._chords, self._gyro, self._identifier):
             stage.reset()
+
+    def save_defects(self) -> None:
+        """Write the map of the sensor's defects, as learned so far, to `Settings.defects_file`."""
+        if not self._settings.defects_file:
+            raise InputError("there is nowhere to save the defects: set defects_file")
+        save_defects(self._extractor.defects, self._settings)
 
     def process(self, frame: Frame) -> Report:
         """Measure the next frame, guided by those before it."""

@@ -1,11 +1,13 @@
 """Images in, centroids out."""
 
+import time
 from typing import Any
 
 from sensor_msgs.msg import CompressedImage, Image
 from std_msgs.msg import Header
 
 from star_tracker.errors import InputError
+from star_tracker.extraction.defect_files import save_defects, starting_defects
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.io.sequence import CameraOptions
@@ -13,30 +15,37 @@ from star_tracker.model.results import NoResult
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Extraction, Reading
 from star_tracker_node.conversions import centroids_message, extraction_message
-from star_tracker_node.node import OK, WARN
+from star_tracker_node.node import ERROR, OK, WARN
 from star_tracker_node.process import run_node
 from star_tracker_node.stage import RESULT_QUEUE, Stage
 from star_tracker_ros.hints import Guides
 from star_tracker_ros.image_input import ImageInput
 
 _SOLVING_S = 0.02  # in which the other stages solve a frame whose first reading is right
+_SAVE_PERIOD_S = 60.0  # chosen: the learning that a power cut loses, against an SD card's wear
+# `catalogue` is accepted for older parameter files; the guide brings the stars.
+_SETTINGS = (
+    "centroid_method", "colour_method", "threshold_snr", "max_stars", "defects_file",
+    "defects_dark_file", "catalogue",
+)  # fmt: skip
 
 
 class CentroidExtractor(Stage):
     def __init__(self, **options: Any) -> None:
         silence = "no images: check that the camera runs, and the topic's name"
         super().__init__("centroid_extractor", silence, **options)
-        # `catalogue` is accepted for older parameter files; the guide brings the stars.
-        settings = self.declare(
-            Settings,
-            ("centroid_method", "colour_method", "threshold_snr", "max_stars", "catalogue"),
-        )
-        self._extractor, self._guides = Extractor(settings), Guides(self)
+        self._settings = self.declare(Settings, _SETTINGS)
+        self._extractor = Extractor(self._settings, starting_defects(self._settings))
+        self._guides, self._save_due_s = Guides(self), time.monotonic() + _SAVE_PERIOD_S
         self._camera_options = self.declare(CameraOptions)
         self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
         self._extraction = self.create_publisher(Extraction, "extraction", RESULT_QUEUE)
         self._readings = self.create_publisher(Reading, "readings", RESULT_QUEUE)
         self._input = ImageInput(self, "image_raw", self.enqueue)
+
+    def work(self) -> None:
+        super().work()
+        self._save_defects()
 
     def refuse(self, message: Image | CompressedImage, why: NoResult) -> None:
         self._centroids.publish(Centroids(header=message.header, error=why.reason))
@@ -59,6 +68,7 @@ class CentroidExtractor(Stage):
         self.details |= {
             "windows": centroids.window_count,
             "masked": f"{centroids.masked_share:.0%}",
+            "defects": self._extractor.defects.known_count,
         }
         self.details |= {"stars": len(centroids), "spot_width_px": f"{centroids.spot_width_px:.2f}"}
         if centroids.blinded:
@@ -67,6 +77,16 @@ class CentroidExtractor(Stage):
             self.set_state(WARN, "no calibration: the lens is fitted on every frame")
         else:
             self.set_state(OK, "extracting")
+        if time.monotonic() > self._save_due_s:
+            self._save_defects()
+
+    def _save_defects(self) -> None:
+        self._save_due_s = time.monotonic() + _SAVE_PERIOD_S
+        try:
+            save_defects(self._extractor.defects, self._settings)
+        except InputError as error:  # a full disk must not stop the tracker
+            self.complain(ERROR, str(error))
+            self.get_logger().error(str(error))
 
     def _offer_readings(self, header: Header, frame_ns: int) -> None:
         """Only for as long as the identifier has not answered, since each takes a whole search."""

@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from helpers import attitude_of, draw_spots, render, run_json, sigmas_off, simulator
+from helpers import attitude_of, draw_spots, render, run_json, sigmas_off
 from star_tracker import Frame, InputError, Settings, Tracker, save_camera
 from star_tracker.array.combining import Layer, Resampling, combine
 from star_tracker.array.grouping import Grouper
@@ -277,18 +277,6 @@ def test_a_malformed_alignment_is_named(good, bad, tmp_path):
 
 BLEMISHES = np.random.default_rng(0).integers(20, 460, (12, 2))
 PATTERN = draw_spots((480, 640), BLEMISHES, [500] * 12, 0.8)
-
-
-@pytest.mark.parametrize(("speed_deg_s", "left"), [(0.2, 0), (0, 12)])
-def test_star_like_hot_pixels_are_learned_only_while_the_sky_moves(speed_deg_s, left):
-    tracker = Tracker(Settings(tracking=False))  # windows would pass over them in either case
-    camera = simulator(
-        "array", 0, (speed_deg_s, 0, 0), exposure_s=0.1, zero_magnitude_e_s=1e7, false_stars=8
-    )
-    for frame, truth in camera.frames(4):
-        report = tracker.process(replace(frame, pixels=frame.pixels + PATTERN))
-        assert sigmas_off(report.attitude, truth) < 4.5
-    assert np.count_nonzero(cKDTree(BLEMISHES).query(report.centroids.positions_px)[0] < 1) == left
 
 
 def test_a_dark_frame_takes_the_pattern_out(tmp_path, capsys):

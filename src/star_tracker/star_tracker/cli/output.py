@@ -25,6 +25,7 @@ _RATE_KEYS = (
 _RATE_HEADING = f"{'rate °/s about x, y, z':>29} {'by':>5} "
 _HEADING = (
     f"{'RA °':>10} {'Dec °':>10} {'north °':>8} {'field °':>8} {'stars':>5} {'σ ″ x, y, z':>18}"
+    f" {'false':>5}"
 )
 
 
@@ -87,6 +88,14 @@ def _attitude_record(name: str, report: Report | InputError) -> Record:
     }  # fmt: skip
 
 
+def describe_view(record: Record) -> str:
+    """What else a frame held. Only a solution tells the false candidates from the stars."""
+    masked = f"{record['masked_share']:.0%} masked"
+    if not record["solved"]:
+        return f"{record['detections']} candidates, {masked}"
+    return f"{len(record['stars'])} stars, {record['false_candidates']} false candidates, {masked}"
+
+
 class Printer:
     """Prints records under a progress bar, and works out the exit status."""
 
@@ -95,7 +104,7 @@ class Printer:
         self._bar = tqdm(total=total, unit=" frames", leave=False, disable=as_json or None)
         self._measured = self._bad_input = False
         if not as_json:
-            self._bar.write(f"{_RATE_HEADING * with_rate}{_HEADING}  file")
+            self._bar.write(f"{_RATE_HEADING * with_rate}{_HEADING} masked  file")
 
     def complain(self, error: InputError) -> None:
         self._bad_input = True
@@ -128,9 +137,11 @@ def _rate_cells(record: Record) -> str:
 def _row(record: Record) -> str:
     # A file's name may hold anything, escape sequences included.
     name = "".join(c if c.isprintable() else "?" for c in Path(record["file"]).name)
+    masked = f"{record['masked_share']:6.0%}"
+    unverified = " (the rate is unverified)" if record.get("rate_verified") is False else ""
     if not record["solved"]:
         reason = record["reason"].removeprefix(f"{record['file']}: ")
-        return f"{'no attitude':^{len(_HEADING)}}  {name}: {reason}"
+        return f"{'no attitude':^{len(_HEADING)}} {masked}  {name}: {reason}{unverified}"
     sigmas = np.sqrt(np.diag(record["attitude_covariance"])) / ARCSEC_RAD
     notes = " (mirrored)" if record["mirrored"] else ""
     if record["calibration_error_px"]:
@@ -138,5 +149,6 @@ def _row(record: Record) -> str:
     return (
         f"{record['ra_deg']:10.5f} {record['dec_deg']:10.5f} {record['north_angle_deg']:8.3f} "
         f"{record['fov_deg']:8.3f} {len(record['stars']):5} "
-        f"{', '.join(f'{sigma:.1f}' for sigma in sigmas):>18}  {name}{notes}"
+        f"{', '.join(f'{sigma:.1f}' for sigma in sigmas):>18} "
+        f"{record['false_candidates']:5} {masked}  {name}{notes}{unverified}"
     )

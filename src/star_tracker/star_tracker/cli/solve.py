@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from star_tracker.cli import options as shared
-from star_tracker.cli.output import Printer, make_record
+from star_tracker.cli.output import Printer, describe_view, make_record
 from star_tracker.errors import InputError
 from star_tracker.io.annotate import annotate
 from star_tracker.io.sequence import read_frame
@@ -38,14 +38,15 @@ def run(options: argparse.Namespace) -> int:
     for path, plot, wcs_file in zip(paths, plots, wcs_files, strict=True):
         try:
             frame = replace(read_frame(path, camera), stamp_ns=stamp_ns, timed=bool(stamp_ns))
+            report = tracker.solve(frame)
         except InputError as error:
             printer.complain(error)
             printer.show(make_record(path, error))
             continue
-        report = tracker.solve(frame)
-        printer.show(make_record(path, report))
+        record = make_record(path, report)
+        printer.show(record)
         try:
-            _save(frame, report, plot, wcs_file)
+            _save(frame, report, describe_view(record), plot, wcs_file)
         except OSError as error:
             printer.complain(InputError(f"{error.filename}: {error.strerror}"))
     return printer.finish()
@@ -71,7 +72,9 @@ def _destinations(
     return list(paths)
 
 
-def _save(frame: Frame, report: Report, plot: Path | None, wcs_file: Path | None) -> None:
+def _save(
+    frame: Frame, report: Report, view: str, plot: Path | None, wcs_file: Path | None
+) -> None:
     attitude, detected_px = report.attitude, report.centroids.positions_px
     if plot:
         from PIL import Image
@@ -81,6 +84,7 @@ def _save(frame: Frame, report: Report, plot: Path | None, wcs_file: Path | None
             caption = f"RA {attitude.ra_deg:.4f}°, Dec {attitude.dec_deg:+.4f}°"
         else:
             stars, caption = (np.zeros((0, 2)), np.zeros(0)), attitude.reason
+        caption += f"\n{view}"
         Image.fromarray(annotate(frame.pixels, detected_px, *stars, caption)).save(plot)
     if wcs_file and attitude:
         from star_tracker.io.wcs import write_wcs

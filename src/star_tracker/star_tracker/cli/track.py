@@ -3,6 +3,7 @@
 import argparse
 import sys
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -54,6 +55,8 @@ def run(options: argparse.Namespace) -> int:
             for kind, path in ((CsvFile, options.csv), (Plot, options.plot))
             if path
         ]
+        if settings.defects_file:
+            stack.callback(tracker.save_defects)  # even if the run is interrupted
         printer = Printer(total, options.json, with_rate=True)
         for name, frame in frames:
             if isinstance(frame, InputError):
@@ -93,7 +96,8 @@ def _open(options: argparse.Namespace, cameras: list[CameraOptions]) -> list[tup
 def _stacked(
     recordings: list[Recording], settings: Settings, reference: Camera | None
 ) -> Recording:
-    stacker = CameraArray(len(recordings), settings)
+    # The map of defects is the stack's, and fits no single camera.
+    stacker = CameraArray(len(recordings), replace(settings, defects_file="", defects_dark_file=""))
     reported: dict[int, str] = {}
     for group in group_recordings(recordings):
         if isinstance(group, InputError):

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.extraction.defect_map import DefectMap
+from star_tracker.extraction.defect_map import DefectMap, SolvedFrame
 from star_tracker.extraction.search import FrameSearch, Sensor
 from star_tracker.extraction.streak_fit import SmearGuess
 from star_tracker.extraction.windows import Expectation, WindowReader
@@ -80,11 +80,14 @@ class Extractor:
         if not (self._last and guide.stamp_ns == self._last.stamp_ns and guide.stars):
             return
         self._remember(guide.stars.smear)
-        if self._search and guide.lock:
+        if self._search:
             spots_px, stars_px = self._search.spots_px, guide.stars.positions_px
             others_px = spots_px[~_are_near(spots_px, stars_px, _SAME_STAR_PX)]
-            attitude = guide.lock.orientation.reference_from_image
-            self.defects.learn(guide.camera, attitude, others_px, self._search.sharp_px)
+            attitude = guide.lock.orientation.reference_from_image if guide.lock else None
+            camera = guide.lock.camera if guide.lock else guide.camera
+            self.defects.learn(
+                SolvedFrame(camera, attitude, stars_px, others_px, self._search.sharp_px)
+            )
 
     def _read(self, frame: Frame, guide: Guide | None) -> Centroids:
         expected = self._expect(frame, guide.lock) if guide and guide.lock else None

@@ -10,11 +10,13 @@ from star_tracker.maths.geometry import Array
 _LONGEST_SIDE_PX = 2000
 _LABELLED_STARS = 25
 _RING_RADIUS_PX = 7
-_CAPTION_AT_PX = 8, 20
+_CAPTION_LEFT_PX, _CAPTION_LINE_PX = 8, 20
+_CAPTION_MARGIN_PX = 5
 _LABEL_SIZE, _CAPTION_SIZE = 0.4, 0.5  # OpenCV's font scale
 _GREEN, _ORANGE, _WHITE = (90, 230, 120), (240, 160, 60), (255, 255, 255)
 _BLACK_SKY_WHITE_PERCENTILES = 5, 50, 99.9
 _BRIGHTEST_SKY = 1 / 12  # of white, or a frame with few stars would show mostly noise
+_LINEAR_NOISES = 15  # brighter light is compressed, or the sunlit Earth would leave the stars black
 
 
 def annotate(
@@ -39,7 +41,12 @@ def annotate(
             cv2.circle(picture, place(position), _RING_RADIUS_PX, colour, 1, cv2.LINE_AA)
     for position, star_id in zip(identified_px[:_LABELLED_STARS], ids, strict=False):
         write(str(star_id), place(position, _RING_RADIUS_PX + 1), _LABEL_SIZE, _GREEN)
-    write(caption.replace("°", " deg"), _CAPTION_AT_PX, _CAPTION_SIZE, _WHITE)
+    for number, line in enumerate(caption.replace("°", " deg").splitlines(), 1):
+        (width_px, _), _ = cv2.getTextSize(line, cv2.FONT_HERSHEY_SIMPLEX, _CAPTION_SIZE, 1)
+        bottom_px = number * _CAPTION_LINE_PX + _CAPTION_MARGIN_PX
+        # Darkened, or white letters would be lost on the sunlit Earth.
+        picture[bottom_px - _CAPTION_LINE_PX : bottom_px, : width_px + 2 * _CAPTION_LEFT_PX] //= 4
+        write(line, (_CAPTION_LEFT_PX, number * _CAPTION_LINE_PX), _CAPTION_SIZE, _WHITE)
     return picture
 
 
@@ -47,4 +54,7 @@ def _stretched(mono: Array) -> Array:
     """8-bit pixels with a dark sky and white stars."""
     black, sky, white = np.percentile(mono[::2, ::2], _BLACK_SKY_WHITE_PERCENTILES)
     span = max(white - black, (sky - black) / _BRIGHTEST_SKY, 1e-9)
-    return np.clip((mono - black) * (255 / span), 0, 255).astype(np.uint8)
+    noise = np.median(np.abs(np.diff(mono.ravel().astype(np.float32))))
+    knee = _LINEAR_NOISES * noise or span
+    shares = np.arcsinh((mono - black) / knee) / np.arcsinh(span / knee)
+    return np.clip(np.round(255 * shares), 0, 255).astype(np.uint8)
