@@ -159,7 +159,7 @@ def _scatter(misses: Array) -> Array:
     below = np.clip(misses, -_CLIPPED_MISS, 0)
     scatter = np.sqrt(2 * cv2.GaussianBlur(below * below, (0, 0), _SCATTER_CELLS))
     usual = np.percentile(scatter[::2, ::2], _SMOOTH_PERCENTILE) / _SMOOTH_SHARE
-    return scatter / np.float32(np.clip(usual, 1, _MOST_CORRELATION))
+    return scatter / np.float32(usual if 1 < usual < _MOST_CORRELATION else 1)
 
 
 def _ridges(detail: Array, cells: Array, noises: Array) -> Array:
