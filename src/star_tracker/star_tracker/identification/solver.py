@@ -35,6 +35,7 @@ FEW_STARS = 3  # so few cannot tell a lens, and their angles alone do not identi
 _STARS_PER_DETECTION, _SPARE_STARS = 2, 20
 _START_SIGMAS, _MAX_START_RAD = 3.0, 0.1  # of a start, to be covered by the catalogue's field
 _OTHER_READING_PRICE = 100.0  # so that all further readings add next to no chance of a false match
+_LENS_CHANGE_LOG_ODDS = 10.0  # what a held lock may lack, and a freed lens yet make up
 _LEAST_LENS_START_PX = 3.0  # a refitted lens moves the stars as well
 _SEARCHES = {
     "triangles": triangles.search,
@@ -156,6 +157,12 @@ class FrameSolver:
         centroids, match = self._centroids, found.match
         # A lens changes slowly, so frames read in windows test it only if their stars scatter.
         is_due = not centroids.window_count or match.fit.estimate.inliers is not None
+        if (
+            is_due
+            and prior
+            and not self._verdict(found.log_odds + _LENS_CHANGE_LOG_ODDS, match.orientation, prior)
+        ):
+            is_due = False  # a lens does not change so much from one frame to the next
         if len(match.points) < FEW_STARS or not (is_due and found.lens_is_off()):
             return self._verify(found, mirrored, prior)
         matrix = match.orientation.reference_from_image

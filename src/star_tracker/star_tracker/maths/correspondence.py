@@ -179,7 +179,8 @@ class FramePair:
             return
         earlier_axes = triads(rays[0][a[one]], rays[0][b[one]])
         matrices = earlier_axes @ triads(rays[1][c[other]], rays[1][d[other]]).transpose(0, 2, 1)
-        closeness = (rays[0] @ matrices @ rays[1].T).max(axis=1)  # cosines
+        turned = (matrices @ rays[1].T).transpose(1, 0, 2).reshape(3, -1)
+        closeness = (rays[0] @ turned).max(axis=0).reshape(len(matrices), -1)  # cosines
         reach = _VOTE_SIGMAS * errors[1] + _VOTE_SLACK_PX * pixel
         votes = (closeness > 1 - reach**2 / 2).sum(axis=1)
         scores = votes + _SMALL_TURN_BONUS * matrices.trace(axis1=1, axis2=2)

@@ -20,6 +20,7 @@ _CLEAR_SNR = 10.0  # from here a spot's width is measured to about a tenth
 # spent only where the usual search has failed, grows as its cube.
 _CLUTTERED_DEPTH = 60
 _RIVAL_SPOTS = 4  # fewer could be satellites, or a chance match in a cluster
+_RICH_SPOTS = 12  # of which several are in both frames, if the fields overlap by half
 _RIVAL_CHI2, _LENS_SHARE = 16.0, 0.02  # 4σ, allowing for a lens that stretches the turn
 # The clock has jumped if the gap is unlike the last, the turn is over 7σ from what the stamps
 # predict, and five times further from that than from what the last gap predicts.
@@ -54,7 +55,7 @@ class StellarGyro:
                 found.turn, pair, centroids, "gyro", len(found.later), history.follows_stars
             )
             relative = self._relative.update(pair, found, centroids)
-        elif (arc := self._arc(centroids, guide)) and arc.sign_known:
+        elif (arc := self._arc(centroids, guide, pair.gap_s if pair else 0.0)) and arc.sign_known:
             rate = arc
         else:
             assert isinstance(found, NoResult)
@@ -65,10 +66,15 @@ class StellarGyro:
         history.last_rate = rate
         return as_published(rate, centroids), relative
 
-    def _arc(self, centroids: Centroids, guide: Guide | None) -> Rate | None:
-        """Arcs cannot be verified, so they serve only if the last frame's spots were no clutter."""
-        arc = None if guide and guide.is_unmatched else arc_rate(centroids)
-        return self._history.signed(arc) if arc else None
+    def _arc(self, centroids: Centroids, guide: Guide | None, gap_s: float) -> Rate | None:
+        """Arcs cannot be verified, so they do not stand in where stars should have matched."""
+        if not (arc := arc_rate(centroids)):
+            return None
+        if guide:
+            overlaps = math.hypot(*arc.rate_rad_s[:2]) * gap_s < centroids.camera.corner_rad
+            if guide.is_unmatched or (overlaps and len(centroids) >= _RICH_SPOTS):
+                return None
+        return self._history.signed(arc)
 
     def _match(
         self, pair: FramePair, centroids: Centroids, hint: Rate | None, guide: Guide | None
