@@ -38,6 +38,7 @@ _SETTINGS = (
     "observer_velocity_km_s",
     *SITE_SETTINGS,
 )
+_EXTRACTOR_WAIT_S = 0.5  # at least, for what the extractor sends after a frame's centroids
 _DRIFT_PX = 0.5
 _STEEP_PITCH_DEG = 80.0
 
@@ -54,8 +55,9 @@ class StarIdentifier(Stage):
         self._pose = self.create_publisher(PoseWithCovarianceStamped, "pose", RESULT_QUEUE)
         self._solution = self.create_publisher(Solution, "solution", RESULT_QUEUE)
         self._guide = self.create_publisher(Guide, "guide", RESULT_QUEUE)
+        self._extractor_wait_s = max(self._hints.wait_s, _EXTRACTOR_WAIT_S)
         self._extractions = Companion(self, Extraction, "extraction")
-        self._readings = OtherReadings(self, self._hints.wait_s)
+        self._readings = OtherReadings(self, self._extractor_wait_s)
         self._annotated = self.create_publisher(Image, "annotated_image", IMAGE_QUEUE)
         self._images: deque[Image] = deque(maxlen=4)
         self._image_input = FollowingSubscription(
@@ -76,7 +78,7 @@ class StarIdentifier(Stage):
 
     def process(self, message: Centroids) -> None:
         centroids = read_centroids(message)
-        extraction = self._extractions.take(stamp_ns(message), self._hints.wait_s)
+        extraction = self._extractions.take(stamp_ns(message), self._extractor_wait_s)
         hint = self._hints.take(message)
         attitude: Attitude | NoResult
         if isinstance(centroids, NoResult):
