@@ -86,7 +86,7 @@ class WindowReader:
         points = Points(lock.camera, centroids.positions_px, centroids.covariances_px2)
         floor_px = math.hypot(GROWTH_FLOOR_PX, lock.scatter_px)
         match = match_rotation(
-            points, lock.stars, expected.orientation, lambda _: shutter, lock.depth, floor_px
+            points, lock.stars, expected.orientation, lambda _: shutter, lock.depth, floor_px, seen
         )
         if not match:
             return None

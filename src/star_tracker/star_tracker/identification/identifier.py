@@ -26,9 +26,9 @@ from star_tracker.settings import Settings
 
 _LEARNED_FOCAL_TOLERANCE = 0.004  # several times what one frame's stars leave of the focal length
 _START_FLOOR_PX = 1.0  # for a rate that changed a little since it was measured
-# Stars worth a window. Information falls steeply with brightness, so that on the benchmark's
-# scenes these hold over nine tenths of it.
-_WANTED_STARS = 44
+# Stars worth a window: those that each hold this share of the information, within limits. The
+# fewest still verify with ease, and more than the most cost time for a few percent of accuracy.
+_USEFUL_SHARE, _FEWEST_WANTED, _MOST_WANTED = 0.005, 24, 44
 _DEEPER_SHARE, _DEEPER_STARS = 1.2, 3  # past the faintest star found, in case more can be
 _MAX_DEPTH = 160  # for a frame of which three quarters are hidden
 _LOOK_AHEAD_FRAMES = 2  # that the guide's stars cover, as one may be dropped
@@ -133,7 +133,7 @@ class Identifier:
         self.guide = Guide(
             centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,
             self._cluttered_frames > 0,
-            self._lock(centroids, solution, spin) if self._settings.tracking else None,
+            self._lock(centroids, solution, stars, spin) if self._settings.tracking else None,
         )  # fmt: skip
         return Identified(centroids, self._spin.at_mid_exposure(attitude, centroids))
 
@@ -191,7 +191,7 @@ class Identifier:
         guide, last = self.guide, self._lens_solution
         if not (guide and last and (lock := guide.lock)) or centroids.stamp_ns <= lock.stamp_ns:
             return None
-        prior = Prior(lock.predict(centroids.stamp_ns), guide.mirrored)
+        prior = Prior(lock, centroids.stamp_ns, guide.mirrored)
         for start, rate_rad_s in _starts(lock, prior, centroids, rate):
             if held := solver.from_start(start, rate_rad_s, prior, last.lens_fit):
                 return held
@@ -207,11 +207,20 @@ class Identifier:
                 return Solution(attitude, held.ranks, lock.scatter_px, last.lens_fit)
         return None
 
-    def _lock(self, centroids: Centroids, solution: Solution, spin: Spin | None) -> Lock:
-        attitude, ranks = solution.attitude, np.sort(solution.ranks)
-        found = min(len(ranks), _WANTED_STARS, self._settings.max_stars)
-        share = 1 if found == _WANTED_STARS else _DEEPER_SHARE
-        depth = min(int(share * ranks[found - 1]) + _DEEPER_STARS, _MAX_DEPTH)
+    def _lock(
+        self, centroids: Centroids, solution: Solution, stars: IdentifiedStars, spin: Spin | None
+    ) -> Lock:
+        attitude, order = solution.attitude, solution.ranks.argsort()
+        weights = 1 / (
+            stars.covariances_px2[:, 0, 0]
+            + stars.covariances_px2[:, 1, 1]
+            + 2 * solution.scatter_px**2
+        )
+        useful = int(np.count_nonzero(weights > _USEFUL_SHARE * weights.sum()))
+        wanted = min(max(useful, _FEWEST_WANTED), _MOST_WANTED, self._settings.max_stars)
+        found = min(len(order), wanted)
+        share = 1 if found == wanted else _DEEPER_SHARE
+        depth = min(int(share * solution.ranks[order[found - 1]]) + _DEEPER_STARS, _MAX_DEPTH)
         orientation, margin_rad = orientation_of(attitude), 0.0
         if spin:
             across_rad_s = math.hypot(*spin.rate_rad_s[:2].tolist())

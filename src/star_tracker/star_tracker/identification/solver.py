@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from star_tracker.maths.matching import MAX_FALSE_MATCH_PROBABILITY, Points, log
 from star_tracker.maths.projection import shutter_of
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Orientation
+from star_tracker.model.guide import Lock
 from star_tracker.model.results import Cause, Centroids, NoResult
 
 FEW_STARS = 3  # so few cannot tell a lens, and their angles alone do not identify them
@@ -44,11 +45,16 @@ _SEARCHES = {
 }
 
 
-class Prior(NamedTuple):
-    """Where a frame was expected, before any of its pixels were seen."""
-
-    expected: Orientation
+@dataclass
+class Prior:
+    lock: Lock
+    stamp_ns: int
     mirrored: bool
+
+    @cached_property
+    def expected(self) -> Orientation:
+        """Where the frame was expected, before any of its pixels were seen."""
+        return self.lock.predict(self.stamp_ns)
 
 
 class FrameSolver:
@@ -64,6 +70,8 @@ class FrameSolver:
         self._centroids, self._catalogue = centroids, catalogue
         self._observer, self._fields = observer, fields
         self._depth = _STARS_PER_DETECTION * len(centroids) + _SPARE_STARS
+        if centroids.window_count:  # no fainter star was looked for, but for a few at the edges
+            self._depth = centroids.window_count + _SPARE_STARS // 2
 
     def lost_in_space(
         self,
@@ -156,7 +164,7 @@ class FrameSolver:
         """Verify a rigid match, or free the lens first if the stars disagree with it."""
         centroids, match = self._centroids, found.match
         # A lens changes slowly, so frames read in windows test it only if their stars scatter.
-        is_due = not centroids.window_count or match.fit.estimate.inliers is not None
+        is_due = not centroids.window_count or match.fit.estimate.floor_variance > 0
         if (
             is_due
             and prior
@@ -174,7 +182,14 @@ class FrameSolver:
         return self._fit_lens(hypothesis, prior)
 
     def _verify(self, found: RigidMatch, mirrored: bool, prior: Prior | None) -> Solution | None:
-        log_odds, match = found.log_odds, found.match
+        centroids, match = self._centroids, found.match
+        is_most = len(match.points) > max(len(centroids) / 2, FEW_STARS)
+        if prior and centroids.window_count and is_most:
+            # The extractor has weighed these pairs, and only it knows its windows' areas.
+            return Verdict(centroids, self._catalogue, self._observer, 0.0, True).of_rigid(
+                found, mirrored
+            )
+        log_odds = found.log_odds
         if prior and len(match.points) <= FEW_STARS:
             log_odds += sparse.log_odds_of_colours(
                 self._centroids.only(match.points), self._catalogue, found.stars[None]

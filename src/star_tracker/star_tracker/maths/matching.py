@@ -78,6 +78,7 @@ def match_rotation(
     shutter_at: Callable[[Array], Shutter],
     star_limit: int,
     floor_px: float = GROWTH_FLOOR_PX,
+    projected: Projection | None = None,
 ) -> RotationMatch | None:
     """Grow a match from a rough orientation; None if fewer than two points find a star.
 
@@ -87,13 +88,17 @@ def match_rotation(
     4. Repeat with the fit and its narrower gates, until the pairs no longer change.
 
     `shutter_at` is told the rotation matrix, from which the gyro takes its rate.
+    `projected` is step 1 for the start, if the caller has it.
     """
     camera, positions, covariances = points
     area, linear_step2 = camera.width * camera.height, (_LINEAR_STEP_PX / camera.fx) ** 2
     orientation, fit, floor_variance, is_linear = start, None, floor_px**2, False
     for _ in range(_MAX_ROUNDS):
         matrix = orientation.reference_from_image
-        seen = project_stars(camera, stars, orientation, shutter_at(matrix), star_limit)
+        seen = projected or project_stars(
+            camera, stars, orientation, shutter_at(matrix), star_limit
+        )
+        projected = None
         pairs = pair_up(
             positions, covariances, seen.positions_px, seen.gates_px2, area, floor_variance
         )
@@ -114,11 +119,11 @@ def match_rotation(
             break
     assert fit
     estimate = fit.estimate
-    paired, projected = map(estimate.of_inliers, fit.pairs)
+    paired, chosen = map(estimate.of_inliers, fit.pairs)
     if len(paired) < MIN_PAIRS:
         return None
     return RotationMatch(
-        orientation, paired, fit.projection.indices[projected], projected + 1,
+        orientation, paired, fit.projection.indices[chosen], chosen + 1,
         estimate.of_inliers(estimate.solution.residuals),
         estimate.of_inliers(equations.variances) + estimate.floor_variance, fit,
     )  # fmt: skip

@@ -167,8 +167,8 @@ KERNEL(project_stars) {
     INPUT(double, rotation_covariance, 3, 3);
     INPUT(double, skew, 3);
     NUMBER(double, stretch, -1e9, 1e9);
-    INPUT(double, vectors, M, 3);
-    INPUT(double, vector_covariances, M, 3, 3);
+    BULK_INPUT(double, vectors, M, 3); /* a star with a NaN is not visible */
+    BULK_INPUT(double, vector_covariances, M, 3, 3);
     INPUT(double, rows, M);
     OUTPUT(int64_t, indices, N);
     OUTPUT(double, pixels, N, 2);
