@@ -28,7 +28,7 @@ _LEARNED_FOCAL_TOLERANCE = 0.004  # several times what one frame's stars leave o
 _START_FLOOR_PX = 1.0  # for a rate that changed a little since it was measured
 # Stars worth a window: those that each hold this share of the information, within limits. The
 # fewest still verify with ease, and more than the most cost time for a few percent of accuracy.
-_USEFUL_SHARE, _FEWEST_WANTED, _MOST_WANTED = 0.005, 24, 44
+_USEFUL_SHARE, _FEWEST_WANTED, _MOST_WANTED = 0.005, 30, 44
 _DEEPER_SHARE, _DEEPER_STARS = 1.2, 3  # past the faintest star found, in case more can be
 _MAX_DEPTH = 160  # for a frame of which three quarters are hidden
 _LOOK_AHEAD_FRAMES = 2  # that the guide's stars cover, as one may be dropped
