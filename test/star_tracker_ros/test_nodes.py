@@ -21,8 +21,9 @@ from geometry_msgs.msg import (
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CameraInfo, Image
 
-from star_tracker import Tracker
+from star_tracker import Frame, Settings, Tracker, load_camera, read_image
 from star_tracker.cli import main
+from star_tracker.extraction.extractor import Extractor
 from star_tracker.io.ros_messages import ByStamp, camera_fields, decode_image, stamp_ns
 from star_tracker.model.response import TYPICAL
 from star_tracker.simulation.array import unlike_cameras
@@ -122,19 +123,36 @@ def test_a_best_effort_driver_with_bad_frames_gives_the_offline_answer(bench):
 
 @pytest.mark.parametrize("calibrated", [True, False])
 def test_replay_gives_the_offline_numbers(bench, tmp_path, capsys, calibrated):
-    from star_tracker_msgs.msg import Extraction, Solution
-
     main(["simulate", "--output", str(tmp_path), "--frames", "7", "--rate", "2", "-3", "4"])
     capsys.readouterr()
     lens = ("--camera", tmp_path / "camera.yaml") if calibrated else ("--fov", 21)
     options = *lens, "--period", 0.2, "--exposure", 0.2
     _, records, _ = run_json(capsys, "track", tmp_path, *options)
     assert all(record["windows"] for record in records[3:])
+    assert_replay_gives(records, bench, tmp_path, options)
+
+
+def test_replay_gives_the_offline_numbers_after_a_further_reading(bench, tmp_path, capsys):
+    main(["simulate", "--output", str(tmp_path), "--frames", "4", "--scene", "flakes"])
+    capsys.readouterr()
+    options = "--camera", tmp_path / "camera.yaml", "--period", 0.2, "--exposure", 0.2
+    _, records, _ = run_json(capsys, "track", tmp_path, *options)
+    first = Frame(read_image(records[0]["file"]), load_camera(tmp_path / "camera.yaml"))
+    assert Extractor(Settings()).extract(first).smear  # the flakes', in the first reading
+    assert not Tracker().solve(first).centroids.smear
+    assert_replay_gives(records, bench, tmp_path, options)
+
+
+def assert_replay_gives(records, bench, folder, options):
+    from star_tracker_msgs.msg import Extraction, Rate, Solution
+    from star_tracker_node.conversions import read_rate
+
+    results = bench.listen(Rate, "rate")
     attitudes = bench.listen(QuaternionStamped, "attitude")
     twists = bench.listen(TwistWithCovarianceStamped, "twist")
     solutions = bench.listen(Solution, "solution")
     extractions = bench.listen(Extraction, "extraction")
-    bench.run("--replay", tmp_path, *options)
+    bench.run("--replay", folder, *options)
     bench.wait(lambda: not bench.running("run"))
 
     def compare(live, key, first=0, **tolerance):
@@ -151,6 +169,24 @@ def test_replay_gives_the_offline_numbers(bench, tmp_path, capsys, calibrated):
     compare([(rate.x, rate.y, rate.z) for rate in rates], "rate_rad_s", 1)
     covariances = [twist.twist.covariance.reshape(6, 6)[3:, 3:] for twist in twists]
     compare(covariances, "rate_covariance", 1)
+    assert all(read_rate(result).verified for result in results[1:])
+
+
+def test_with_identification_off_rates_are_unverified(bench, tmp_path):
+    from star_tracker_msgs.msg import Rate, Solution
+    from star_tracker_node.conversions import read_rate
+
+    main(["simulate", "--output", str(tmp_path), "--frames", "4", "--rate", "2", "-3", "4"])
+    rates, solutions = bench.listen(Rate, "rate"), bench.listen(Solution, "solution")
+    options = "--camera", tmp_path / "camera.yaml", "--period", 0.2, "--exposure", 0.2
+    bench.run("--replay", tmp_path, *options, "--identification-method", "none")
+    bench.wait(lambda: not bench.running("run"))
+
+    assert len(rates) == len(solutions) == 4
+    assert all("switched off" in solution.reason for solution in solutions)
+    for rate in map(read_rate, rates[1:]):
+        np.testing.assert_allclose(np.degrees(rate.rate_rad_s), (2, -3, 4), atol=0.2)
+        assert not rate.verified
 
 
 def test_each_stage_gives_one_result_for_a_frame_on_which_it_raises(bench):
