@@ -142,7 +142,8 @@ def measure_optics(stars: Array, as_round: bool = False) -> Optics:
     weights = stars["gain_weight"][chosen]
     weights = np.minimum(weights, _CAPPED_WEIGHT * median(weights) + 1e-300)
     gain = _MEAN_OVER_MEDIAN * kernels.weighted_median(stars["gain"][chosen], weights)
-    return Optics(width_px, max(gain, 0.0))
+    # Fits that hold no light give any ratio at all, and one electron cannot outshine a whole star.
+    return Optics(width_px, max(min(gain, float(value[:, FLUX][chosen].max())), 0.0))
 
 
 def position_covariances(stars: Array) -> Array:
