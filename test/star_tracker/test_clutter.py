@@ -44,6 +44,13 @@ def test_a_hard_scene_is_solved_from_cold_and_its_rates_are_the_sky_s(name, seed
         assert report.rate.verified
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spacecraft_s_glints_and_edges_set_neither_the_stars_shape_nor_their_noise(seed):
+    shots, reports = hard_flight("spacecraft", seed)
+    assert all_sigmas_off(reports, shots).max() < MOST_SIGMAS
+    assert all(report.rate for report in reports[1:])
+
+
 @pytest.mark.parametrize("name", HARD_SCENES)
 def test_track_solves_what_solve_does_even_after_another_sky(name):
     (frame, truth), *_ = hard_flight(name, 0)[0]

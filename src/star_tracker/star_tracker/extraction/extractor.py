@@ -27,6 +27,7 @@ _SURVEY_FRAMES = 30
 _RIDGED_SHARE = 0.25  # of a frame behind spokes, from which a window's flat background will not do
 _PLENTY_SHARE = 0.5  # of the last frame's stars; with fewer in the windows, a search may find more
 _CONFIRMING_SHARE, _SAME_STAR_PX = 0.75, 2.0  # a search that misses more was misled by clutter
+_SAME_READING_SHARE = 0.5  # of the identified stars; a reading that lacks more was not the one used
 _MEMORY_FRAMES = 5  # for which a smear is still tried, across a poor patch of sky
 _SMEAR_CHANGE = 0.03  # σ of a smear's change from frame to frame, as a share of it
 _STAMP_SLACK = 1.5  # an exposure may seem this much longer than a gap between jittery stamps
@@ -82,6 +83,9 @@ class Extractor:
         self._remember(guide.stars.smear)
         if self._search:
             spots_px, stars_px = self._search.spots_px, guide.stars.positions_px
+            if _are_near(stars_px, spots_px, _SAME_STAR_PX).mean() < _SAME_READING_SHARE:
+                # Another reading held the stars, so the first measured the noise of its clutter.
+                self._optics = Optics(guide.stars.spot_width_px)
             others_px = spots_px[~_are_near(spots_px, stars_px, _SAME_STAR_PX)]
             attitude = guide.lock.orientation.reference_from_image if guide.lock else None
             camera = guide.lock.camera if guide.lock else guide.camera

@@ -264,7 +264,7 @@ def _is_doubtful(solved: _Solved) -> bool:
     assert not isinstance(solution, NoResult)
     agreeing = centroids.smear.streak_count if centroids.smear else 0
     bright = min(len(centroids), agreeing or _SHAPING_SPOTS, _SHAPING_SPOTS)
-    is_outshone = np.count_nonzero(solution.attitude.centroid_indices < bright) < bright / 3
+    is_outshone = np.count_nonzero(solution.attitude.centroid_indices < bright) <= bright / 2
     scatters = centroids.camera.calibrated and solution.scatter_px > _SHAPE_SCATTER_PX
     return bool((is_outshone and (centroids.smear or scatters)) or (number and scatters))
 
