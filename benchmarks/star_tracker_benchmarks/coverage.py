@@ -60,11 +60,12 @@ def rendered(scene: Scene, rate_rad_s: Array, attitudes: list[Rotation]) -> tupl
 def sky_coverage(plan: Plan) -> Table:
     table = Table(
         "Sky coverage",
-        "Predictions of `star-tracker coverage`, then the same 50 random fields rendered and "
-        "tracked. The papers' rows are for their fields of view, with every star seen down to the "
-        "magnitude: stars are counted in 200,000 fields and 1,000 are identified, with no "
-        "colour. A matched magnitude is the one that gives McVittie's share with 3 stars. "
-        "[coverage.md](coverage.md) explains the differences.",
+        "A predicted row is what `star-tracker coverage` says of 50 random fields. The rendered "
+        "row below it is what the tracker then does with them. The last rows repeat two papers' "
+        "cases, with their fields of view and no colour. There, every star down to the magnitude "
+        "is taken as seen: stars are counted in 200,000 fields, and 1,000 fields are identified. "
+        "In a matched row, the magnitude is chosen so that as many fields hold 3 stars as "
+        "McVittie found. [coverage.md](coverage.md) explains the differences.",
         "Case | Source | Magnitude | Mean stars | ≥ 2 stars | ≥ 3 | ≥ 4 | Solved | Wrong | "
         "RMS x, y, z (″)",
     )
