@@ -63,7 +63,8 @@ def simulate(
     Args:
         scene: The camera and its noise: `wide`, `array`, `tumble`, `rolling` or `colour`.
             Layers such as `day-earth`, `night-earth`, `flakes`, `glare`, `protons` and `aged` are
-            added with `+`, as in `array+protons+flakes`. Without a camera they are on `tumble`.
+            added with `+`, as in `array+protons+flakes`. So is a lens: `defocus`, `doughnut`,
+            `coma`, `astigmatism` or `sharp`. Without a camera they are on `tumble`.
         frames: How many.
         pointing_deg: The first frame's right ascension, declination and north angle. The default
             is drawn from `seed`.

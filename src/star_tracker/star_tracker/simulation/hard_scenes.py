@@ -6,6 +6,7 @@ from star_tracker.errors import InputError
 from star_tracker.simulation import layers
 from star_tracker.simulation.canvas import Layer
 from star_tracker.simulation.motion import Vibration
+from star_tracker.simulation.optics import LENSES
 from star_tracker.simulation.scenes import SCENES, Scene
 
 # name: what it adds, and the speed in °/s at which it is flown on `tumble`
@@ -27,26 +28,30 @@ EXTRA_SCENES: dict[str, tuple[Layer | Vibration, float]] = {
 }
 _ADDITIONS = HARD_SCENES | EXTRA_SCENES
 SCENE_HELP = (
-    f"a camera ({', '.join(SCENES)}), layers ({', '.join(_ADDITIONS)}), "
-    "or both, joined as in array+protons+flakes"
+    f"a camera ({', '.join(SCENES)}), a lens ({', '.join(LENSES)}), "
+    f"layers ({', '.join(_ADDITIONS)}), or several, joined as in array+coma+protons+flakes"
 )
 
 
 def scene_named(name: str) -> Scene:
-    """The scene of a name such as `wide`, `glare` or `array+protons+flakes`.
+    """The scene of a name such as `wide`, `glare`, `coma` or `array+defocus+protons`.
 
-    Layers with no camera are on `tumble`, and are flown at the lowest of their speeds.
+    With no camera the scene is on `tumble`, and is flown at the lowest of its layers' speeds.
     """
     parts = name.split("+") if isinstance(name, str) else [""]
-    if not all(part in SCENES or part in _ADDITIONS for part in parts):
+    if not all(part in SCENES or part in LENSES or part in _ADDITIONS for part in parts):
         raise InputError(f"scene must be {SCENE_HELP}, not {name!r}")
     cameras = [SCENES[part] for part in parts if part in SCENES]
     if len(cameras) > 1:
         raise InputError(f"scene {name!r} names more than one camera")
+    lenses = [LENSES[part] for part in parts if part in LENSES]
+    if len(lenses) > 1:
+        raise InputError(f"scene {name!r} names more than one lens")
     additions = [_ADDITIONS[part] for part in parts if part in _ADDITIONS]
     return replace(
         cameras[0] if cameras else SCENES["tumble"],
         layers=tuple(each for each, _ in additions if isinstance(each, Layer)),
         vibration=next((each for each, _ in additions if isinstance(each, Vibration)), None),
-        flown_deg_s=0.0 if cameras else min(speed_deg_s for _, speed_deg_s in additions),
+        flown_deg_s=0.0 if cameras else min((speed for _, speed in additions), default=0.0),
+        optics=lenses[0] if lenses else None,
     )

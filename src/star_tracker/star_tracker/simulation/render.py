@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
-from scipy.special import ndtr
 
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
@@ -18,19 +17,14 @@ from star_tracker.model.frame import BAYER_PATTERNS, Frame, channel_tile, check_
 from star_tracker.simulation.canvas import Canvas, Painter, View, Window
 from star_tracker.simulation.motion import Motion
 from star_tracker.simulation.scenes import Scene, channel_gains
+from star_tracker.simulation.spots import KNOTS, MOST_STEPS, Patch, draw_spot
 
 _BOUND_SNR = 6.0  # 1σ over the extractor's threshold: the bound counts stars that are mostly found
-_KNOTS = 17  # exact points of each star's path; it is interpolated between them
 _KNOTS_PER_CYCLE = 24  # of a vibration: straight lines between them lose 0.6% of its amplitude
 _ROW_TIME_PASSES = 3  # each shrinks the error by the rows that a star crosses in one row's time
 # Stars this far beyond the corner's angle are drawn too, as they may move into the frame.
 _FIELD_MARGIN_FACTOR, _FIELD_MARGIN_RAD = 1.1, 0.04
 _MOST_ENTRY_RAD = 0.15  # from which a streak may enter; further out a lens's polynomial misleads
-_PATCH_SIGMAS = 6  # beyond this lies 10⁻⁹ of a star's light on each side
-_TAIL_SIGMAS = 8  # the Gaussian is cut here, at 10⁻¹⁵, because denormal numbers are slow
-_STEPS_PER_SIGMA = 2  # spots this close along a path add up to a streak with no ripple
-_STEPS_AT_ONCE = 80  # so that a long streak's work grows with its length, and not with its cube
-_MOST_STEPS = 4000  # bounds the work on a path that is far longer than the frame
 _GAUSSIAN_SKY_E = 100  # from here on, Poisson noise has a skewness under 0.1
 _DARK_E = 1e-3  # a pixel with less of a star's light gets no draw of Poisson noise
 _MOST_POISSON_E = 1e18  # NumPy draws from no larger mean
@@ -63,15 +57,6 @@ class Truth:
     information_rad2: Array
 
 
-@dataclass(frozen=True, eq=False)
-class _Patch:
-    """One star's light, in electrons, and its derivative by the star's position."""
-
-    window: Window
-    light: Array
-    slopes: Array
-
-
 class Simulator:
     """A camera on a given motion. `start_ns` is the date of time 0, or 0 for no date.
 
@@ -94,7 +79,7 @@ class Simulator:
         self._catalogue = Catalogue.hipparcos()
         self._depth = int(np.searchsorted(self._catalogue.magnitudes, scene.faintest_magnitude))
         cycles = max(scene.vibration.frequencies_hz) * scene.exposure_s if scene.vibration else 0
-        self._knots = min(max(math.ceil(_KNOTS_PER_CYCLE * cycles), _KNOTS), _MOST_STEPS)
+        self._knots = min(max(math.ceil(_KNOTS_PER_CYCLE * cycles), KNOTS), MOST_STEPS)
         self._view = View(
             scene.camera, scene.exposure_s, scene.line_delay_s, scene.full_scale_e,
             self._attitude(0.0), self._sky_paths, self._spot,
@@ -116,7 +101,7 @@ class Simulator:
         """The frame whose centre row is exposed around `time_s`, and its truth.
 
         1. Follow each star across the image while its rows are exposed.
-        2. Spread its F = F₀ · exposure · 10^(−0.4 m) electrons along that path, as a Gaussian
+        2. Spread its F = F₀ · exposure · 10^(−0.4 m) electrons along that path, as a spot
            integrated over each pixel, and pass them through the colour filters.
         3. Take away what the layers hide. Add their light, the sky and the faults, then Poisson
            and read noise. Round to counts, and clip.
@@ -137,11 +122,11 @@ class Simulator:
         snrs, information = np.zeros(len(ids)), np.zeros((3, 3))
         flows = plane_flow(to_plane(attitude.apply(vectors, inverse=True))) * camera.fx
         for n, (path, magnitude) in enumerate(zip(paths, magnitudes, strict=True)):
-            if patch := self._patch(path, magnitude):
+            if patch := draw_spot(self.scene, path, magnitude):
                 added_e: Array | float = 0.0
                 if canvas:
                     clear, added_e = canvas.clear[patch.window], canvas.added_e[patch.window]
-                    patch = _Patch(patch.window, patch.light * clear, patch.slopes * clear)
+                    patch = Patch(patch.window, patch.light * clear, patch.slopes * clear)
                 patch = self._filtered(patch, gains[n])
                 electrons[patch.window] += patch.light
                 snrs[n], position_information = self._information(patch, np.atleast_3d(added_e))
@@ -191,7 +176,7 @@ class Simulator:
         return self._paths(vectors_icrs[near], time_s)
 
     def _spot(self, path: Array, magnitude: float) -> tuple[Window, Array] | None:
-        patch = self._patch(path, magnitude)
+        patch = draw_spot(self.scene, path, magnitude)
         return (patch.window, patch.light) if patch else None
 
     def _near(self, vectors_icrs: Array, attitude: Rotation, time_s: float) -> Array:
@@ -238,28 +223,7 @@ class Simulator:
                 pixels = project_with_opencv(camera, attitudes.apply(vectors, inverse=True))
         return pixels.reshape(-1, knots, 2)
 
-    def _patch(self, path: Array, magnitude: float) -> _Patch | None:
-        """A pixel-integrated Gaussian, summed over equal steps of time along the path."""
-        camera, sigma = self.scene.camera, self.scene.spot_sigma_px
-        flux_e = self.scene.zero_magnitude_e_s * self.scene.exposure_s * 10 ** (-0.4 * magnitude)
-        reach_px = _PATCH_SIGMAS * sigma
-        low = np.maximum(np.floor(path.min(axis=0) - reach_px), 0)
-        high = np.minimum(np.ceil(path.max(axis=0) + reach_px), (camera.width, camera.height))
-        if not (high > low).all():
-            return None
-        length_px = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
-        steps = math.ceil(min(_STEPS_PER_SIGMA * length_px / sigma + 1e-9, _MOST_STEPS))
-        if len(path) > _KNOTS:  # a vibration's short path still needs a step for each of its bends
-            steps = max(steps, len(path) - 1)
-        times = (np.arange(steps) + 0.5) / steps * (len(path) - 1)
-        centres = np.column_stack([np.interp(times, np.arange(len(path)), axis) for axis in path.T])
-        images = np.zeros((3, *(high - low).astype(int)[::-1]))  # the light, and its two slopes
-        for first in range(0, steps, _STEPS_AT_ONCE):
-            _add_spots(images, centres[first : first + _STEPS_AT_ONCE] - low, sigma, flux_e / steps)
-        window = slice(int(low[1]), int(high[1])), slice(int(low[0]), int(high[0]))
-        return _Patch(window, images[0], images[1:])
-
-    def _filtered(self, patch: _Patch, gains: Array) -> _Patch:
+    def _filtered(self, patch: Patch, gains: Array) -> Patch:
         """The patch as the sensor's colour filters pass it, with a last axis for the detector."""
         passed = np.ones(1)
         if self.scene.sensor == "rgb":
@@ -267,11 +231,11 @@ class Simulator:
         elif self.scene.sensor != "mono":
             rows, columns = np.ogrid[patch.window]
             passed = gains[channel_tile(self.scene.sensor)[rows % 2, columns % 2], None]
-        return _Patch(
+        return Patch(
             patch.window, patch.light[..., None] * passed, patch.slopes[..., None] * passed
         )
 
-    def _information(self, patch: _Patch, added_e: Array) -> tuple[float, Array]:
+    def _information(self, patch: Patch, added_e: Array) -> tuple[float, Array]:
         """A star's matched-filter SNR, and the Fisher information of its unclipped pixels.
 
         Pixel i holds s_i electrons of the star, with Gaussian noise of variance
@@ -330,22 +294,6 @@ class Simulator:
         electrons += sky_variance + noise * sigma_e
         counts = np.clip(np.rint(electrons / scene.e_per_count), 0, 2**scene.bits - 1)
         return counts.astype(np.uint8 if scene.bits <= 8 else np.uint16)
-
-
-def _add_spots(images: Array, centres_px: Array, sigma_px: float, flux_e: float) -> None:
-    """Add a spot at each centre to the first image, and its slopes by x and y to the others."""
-    tail_px, size = _TAIL_SIGMAS * sigma_px + 1, images.shape[:0:-1]
-    low = np.clip(centres_px.min(axis=0) - tail_px, 0, size).astype(int)
-    high = np.clip(centres_px.max(axis=0) + tail_px + 1, 0, size).astype(int)
-    shares, slopes = [], []
-    for axis in (0, 1):
-        edges = (np.arange(low[axis], high[axis] + 1) - 0.5 - centres_px[:, axis, None]) / sigma_px
-        edges = np.clip(edges, -_TAIL_SIGMAS, _TAIL_SIGMAS)
-        shares.append(np.diff(ndtr(edges)))
-        slopes.append(-np.diff(np.exp(-(edges**2) / 2)) / (sigma_px * math.sqrt(2 * math.pi)))
-    down = shares[1].T * flux_e
-    parts = down @ shares[0], down @ slopes[0], slopes[1].T @ shares[0] * flux_e
-    images[:, low[1] : high[1], low[0] : high[0]] += parts
 
 
 def project_with_opencv(camera: Camera, rays: Array) -> Array:

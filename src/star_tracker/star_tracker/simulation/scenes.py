@@ -11,6 +11,7 @@ from star_tracker.model.camera import Camera
 from star_tracker.model.frame import BAYER_PATTERNS
 from star_tracker.simulation.canvas import Layer
 from star_tracker.simulation.motion import FLIGHT_AXIS, Vibration
+from star_tracker.simulation.optics import Optics
 
 SENSORS = ("mono", "rgb", *BAYER_PATTERNS)
 _POSITIVE = ("spot_sigma_px", "e_per_count")
@@ -46,6 +47,7 @@ class Scene:
         layers: What else is in view or on the sensor, from `simulation.layers`, in any order.
         vibration: A shake that is added to the camera's motion.
         flown_deg_s: The speed that is part of a hard scene; 0 if the scene has none.
+        optics: A lens whose spot takes the place of the Gaussian.
     """
 
     camera: Camera
@@ -68,6 +70,7 @@ class Scene:
     layers: tuple[Layer, ...] = ()
     vibration: Vibration | None = None
     flown_deg_s: float = 0.0
+    optics: Optics | None = None
 
     def __post_init__(self) -> None:
         for name in (*_POSITIVE, *_NOT_NEGATIVE):
