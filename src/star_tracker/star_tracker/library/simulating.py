@@ -61,10 +61,10 @@ def simulate(
     """Frames of a camera that turns at a steady rate, rendered one at a time.
 
     Args:
-        scene: The camera and its noise: `wide`, `array`, `tumble`, `rolling` or `colour`.
-            Layers such as `day-earth`, `night-earth`, `flakes`, `glare`, `protons` and `aged` are
-            added with `+`, as in `array+protons+flakes`. So is a lens: `defocus`, `doughnut`,
-            `coma`, `astigmatism` or `sharp`. Without a camera they are on `tumble`.
+        scene: The camera and its noise: `wide`, `array`, `tumble`, `rolling`, `colour` or
+            `fisheye`. Layers such as `day-earth`, `night-earth`, `flakes`, `glare`, `protons` and
+            `aged` are added with `+`, as in `array+protons+flakes`. So is a lens: `defocus`,
+            `doughnut`, `coma`, `astigmatism` or `sharp`. Without a camera they are on `tumble`.
         frames: How many.
         pointing_deg: The first frame's right ascension, declination and north angle. The default
             is drawn from `seed`.

@@ -26,7 +26,8 @@ class Depth(IntEnum):
     EARTH = 2
     ORBIT = 3
     SPACECRAFT = 4
-    CAMERA = 5
+    LENS = 5
+    CAMERA = 6
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from star_tracker.catalogue.stars import Catalogue
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.results import Centroids
-from star_tracker.simulation.render import project_with_opencv
+from star_tracker.simulation.projection import project_with_opencv, widest_rad
 
-_CORNER_MARGIN_PX = 20.0  # for a principal point off the centre, which brings one corner nearer
+_CORNER_MARGIN_RAD = 1e-3  # for aberration, which moves a star by up to 10⁻⁴ rad
 _BRIGHTEST_FALSE_MAGNITUDE = 2  # brighter than most fields' brightest star
 _SPOT_WIDTH_PX = 0.3  # so narrow that every double star is resolved, as it is in these lists
 
@@ -21,7 +21,7 @@ def stars_in_view(
     """Catalogue indices and pixels of the stars in the frame, brightest first."""
     catalogue = Catalogue.hipparcos()
     depth = np.searchsorted(catalogue.magnitudes, faintest)
-    cos_corner = camera.unproject(np.full((1, 2), -_CORNER_MARGIN_PX))[0, 2]
+    cos_corner = np.cos(min(camera.corner_rad + _CORNER_MARGIN_RAD, widest_rad(camera)))
     stars = np.flatnonzero(
         catalogue.vectors_icrs[:depth] @ icrs_from_camera.apply((0, 0, 1)) > cos_corner
     )

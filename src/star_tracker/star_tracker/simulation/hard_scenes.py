@@ -7,7 +7,7 @@ from star_tracker.simulation import layers
 from star_tracker.simulation.canvas import Layer
 from star_tracker.simulation.motion import Vibration
 from star_tracker.simulation.optics import LENSES
-from star_tracker.simulation.scenes import SCENES, Scene
+from star_tracker.simulation.scenes import FISHEYE, SCENES, Scene
 
 # name: what it adds, and the speed in °/s at which it is flown on `tumble`
 HARD_SCENES: dict[str, tuple[Layer | Vibration, float]] = {
@@ -26,9 +26,10 @@ EXTRA_SCENES: dict[str, tuple[Layer | Vibration, float]] = {
     "spacecraft": (layers.Spacecraft(), 1.0),
     "vibration": (Vibration(), 0.1),
 }
+_CAMERAS = SCENES | {"fisheye": FISHEYE}
 _ADDITIONS = HARD_SCENES | EXTRA_SCENES
 SCENE_HELP = (
-    f"a camera ({', '.join(SCENES)}), a lens ({', '.join(LENSES)}), "
+    f"a camera ({', '.join(_CAMERAS)}), a lens ({', '.join(LENSES)}), "
     f"layers ({', '.join(_ADDITIONS)}), or several, joined as in array+coma+protons+flakes"
 )
 
@@ -39,18 +40,19 @@ def scene_named(name: str) -> Scene:
     With no camera the scene is on `tumble`, and is flown at the lowest of its layers' speeds.
     """
     parts = name.split("+") if isinstance(name, str) else [""]
-    if not all(part in SCENES or part in LENSES or part in _ADDITIONS for part in parts):
+    if not all(part in _CAMERAS or part in LENSES or part in _ADDITIONS for part in parts):
         raise InputError(f"scene must be {SCENE_HELP}, not {name!r}")
-    cameras = [SCENES[part] for part in parts if part in SCENES]
+    cameras = [_CAMERAS[part] for part in parts if part in _CAMERAS]
     if len(cameras) > 1:
         raise InputError(f"scene {name!r} names more than one camera")
     lenses = [LENSES[part] for part in parts if part in LENSES]
     if len(lenses) > 1:
         raise InputError(f"scene {name!r} names more than one lens")
     additions = [_ADDITIONS[part] for part in parts if part in _ADDITIONS]
+    base = cameras[0] if cameras else SCENES["tumble"]
     return replace(
-        cameras[0] if cameras else SCENES["tumble"],
-        layers=tuple(each for each, _ in additions if isinstance(each, Layer)),
+        base,
+        layers=base.layers + tuple(each for each, _ in additions if isinstance(each, Layer)),
         vibration=next((each for each, _ in additions if isinstance(each, Vibration)), None),
         flown_deg_s=0.0 if cameras else min((speed for _, speed in additions), default=0.0),
         optics=lenses[0] if lenses else None,

@@ -132,6 +132,22 @@ class Glare(Layer):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ImageCircle(Layer):
+    """A lens that passes only a cone of `diameter_deg`, within which the sky adds `sky_e`."""
+
+    depth = Depth.LENS
+    diameter_deg: float = 185.0
+    sky_e: float = 800.0
+
+    def painter(self, view: View, rng: np.random.Generator) -> Painter:
+        rows, columns = np.indices(view.shape).reshape(2, -1)
+        cosines = view.camera.unproject(np.column_stack([columns, rows]).astype(float))[:, 2]
+        beyond_rad = np.arccos(cosines).reshape(view.shape) - math.radians(self.diameter_deg) / 2
+        covered = np.clip(0.5 + beyond_rad * view.camera.fx, 0, 1).astype(np.float32)
+        return _still(self.sky_e * (1 - covered), covered)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Protons(Layer):
     """Straight tracks, new in each frame, whose lengths are exponentially distributed.
 

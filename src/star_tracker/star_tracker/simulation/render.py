@@ -5,17 +5,16 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.maths.geometry import Array, plane_flow, to_plane
-from star_tracker.model.camera import Camera
+from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import BAYER_PATTERNS, Frame, channel_tile, check_size
 from star_tracker.simulation.canvas import Canvas, Painter, View, Window
 from star_tracker.simulation.motion import Motion
+from star_tracker.simulation.projection import flows_px_rad, project_with_opencv, widest_rad
 from star_tracker.simulation.scenes import Scene, channel_gains
 from star_tracker.simulation.spots import KNOTS, MOST_STEPS, Patch, draw_spot
 
@@ -78,6 +77,7 @@ class Simulator:
         self._hot_pixels = self._scatter(scene.hot_pixels)
         self._catalogue = Catalogue.hipparcos()
         self._depth = int(np.searchsorted(self._catalogue.magnitudes, scene.faintest_magnitude))
+        self._widest_rad = widest_rad(scene.camera)
         cycles = max(scene.vibration.frequencies_hz) * scene.exposure_s if scene.vibration else 0
         self._knots = min(max(math.ceil(_KNOTS_PER_CYCLE * cycles), KNOTS), MOST_STEPS)
         self._view = View(
@@ -120,7 +120,7 @@ class Simulator:
         )
         gains = channel_gains(b_v)
         snrs, information = np.zeros(len(ids)), np.zeros((3, 3))
-        flows = plane_flow(to_plane(attitude.apply(vectors, inverse=True))) * camera.fx
+        flows = flows_px_rad(camera, vectors @ attitude.as_matrix())
         for n, (path, magnitude) in enumerate(zip(paths, magnitudes, strict=True)):
             if patch := draw_spot(self.scene, path, magnitude):
                 added_e: Array | float = 0.0
@@ -181,13 +181,14 @@ class Simulator:
 
     def _near(self, vectors_icrs: Array, attitude: Rotation, time_s: float) -> Array:
         """Which directions may be in the field at some time in the exposure."""
-        corner = self.scene.camera.unproject(np.zeros((1, 2)))[0]
-        radius_rad = _FIELD_MARGIN_FACTOR * math.acos(corner[2]) + _FIELD_MARGIN_RAD
+        radius_rad = _FIELD_MARGIN_FACTOR * self.scene.camera.corner_rad + _FIELD_MARGIN_RAD
         turn_rad_s = np.linalg.norm(self.motion.rate_rad_s(time_s)[:2])
         radius_rad += min(
             max(turn_rad_s * self.scene.exposure_s / 2 - _FIELD_MARGIN_RAD, 0), _MOST_ENTRY_RAD
         )
-        return vectors_icrs @ attitude.apply((0, 0, 1)) > math.cos(radius_rad)
+        return vectors_icrs @ attitude.apply((0, 0, 1)) > math.cos(
+            min(radius_rad, self._widest_rad)
+        )
 
     def _sources(self, stamp_ns: int, attitude: Rotation) -> tuple[Array, ...]:
         """Ids, directions, magnitudes and B−V of the stars near the field; false ones have id 0."""
@@ -294,13 +295,3 @@ class Simulator:
         electrons += sky_variance + noise * sigma_e
         counts = np.clip(np.rint(electrons / scene.e_per_count), 0, 2**scene.bits - 1)
         return counts.astype(np.uint8 if scene.bits <= 8 else np.uint16)
-
-
-def project_with_opencv(camera: Camera, rays: Array) -> Array:
-    """Pixels (n, 2) of optical-frame rays (n, 3)."""
-    if not len(rays):
-        return np.zeros((0, 2))
-    fisheye = camera.model == "equidistant"
-    project = cv2.fisheye.projectPoints if fisheye else cv2.projectPoints
-    zero, points = np.zeros(3), np.ascontiguousarray(rays).reshape(-1, 1, 3)
-    return project(points, zero, zero, camera.matrix, np.array(camera.distortion))[0].reshape(-1, 2)

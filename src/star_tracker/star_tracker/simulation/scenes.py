@@ -10,6 +10,7 @@ from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import BAYER_PATTERNS
 from star_tracker.simulation.canvas import Layer
+from star_tracker.simulation.layers import ImageCircle
 from star_tracker.simulation.motion import FLIGHT_AXIS, Vibration
 from star_tracker.simulation.optics import Optics
 
@@ -160,6 +161,21 @@ SCENES = {
     ),
 }
 SCENES["colour"] = replace(SCENES["rolling"], sensor="RGGB", spot_sigma_px=1.6, top_speed_deg_s=0.5)
+# An all-sky camera, whose circle of 185° is 880 px across and off the sensor's centre.
+FISHEYE = Scene(
+    camera=Camera(1280, 960, 285.0, 285.0, 639.5 + 45, 479.5 - 20, (-0.017,), "equidistant"),
+    exposure_s=1.0,
+    period_s=1.0,
+    spot_sigma_px=0.9,
+    zero_magnitude_e_s=8e4,
+    background_e=200,
+    read_noise_e=10,
+    e_per_count=4,
+    bits=12,
+    faintest_magnitude=5.5,
+    top_speed_deg_s=1.0,
+    layers=(ImageCircle(),),
+)
 
 # McVittie's expected red/green and blue/green (his table 3.4), at each spectral class's B−V.
 _RATIOS_BY_B_V = (
