@@ -1,20 +1,16 @@
 """The hard scenes of orbit: the Earth, glare, debris, protons and an aged sensor."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from star_tracker.model.results import NoResult, Rate
 from star_tracker.simulation.hard_scenes import EXTRA_SCENES, HARD_SCENES, scene_named
 from star_tracker.simulation.layers import DayEarth, NightEarth
-from star_tracker.simulation.motion import Motion, random_attitude
-from star_tracker.simulation.render import Simulator, Truth
 from star_tracker.simulation.scenes import Scene
 from star_tracker.tracker import Tracker
+from star_tracker_benchmarks.flights import FLIGHT_COLUMNS, Flights, steady_flight
 from star_tracker_benchmarks.harness import Plan, Score, Table
 
-_WRONG_RATE_SIGMAS = 5  # an honest covariance leaves 1 rate in 65,000 further out
 _GOOD_SNR = 6  # a star that is left: one that counts towards the bound
 _MIXTURES = (
     "day-earth+protons", "night-earth+flakes", "glare+aged", "flakes+protons+aged",
@@ -25,65 +21,6 @@ _OTHER_SPEEDS_DEG_S = (
     ("aged", 0.1),
 )  # fmt: skip
 _OTHER_CAMERAS_DEG_S = 0.1  # well within every camera's top speed
-_FLIGHT_COLUMNS = (
-    f"Attitudes | {Score.RATIOS} | Rates | × bound | × stated | Over {_WRONG_RATE_SIGMAS}σ"
-)
-
-
-class _Flights:
-    """Scores and times of flights through one scene, each from a cold start.
-
-    A frame is timed as cold if the one before it gave no attitude, and as locked if both gave one.
-    """
-
-    def __init__(self, plan: Plan, name: str, scene: Scene, flights: int, frames: int) -> None:
-        self.attitude, self.rate = Score(), Score()
-        self.cold_ms: list[float] = []
-        self.locked_ms: list[float] = []
-        for rng in plan.trials(name, flights):
-            self._fly(_simulator(scene, rng), frames)
-
-    @property
-    def median_locked_ms(self) -> float:
-        return float(np.median(self.locked_ms)) if self.locked_ms else math.nan
-
-    def cells(self) -> tuple[object, ...]:
-        wrong_rates = sum(value > _WRONG_RATE_SIGMAS**2 for value in self.rate.by_stated)
-        return *self.attitude.cells(), *self.rate.cells()[:-1], wrong_rates
-
-    def _fly(self, simulator: Simulator, frames: int) -> None:
-        tracker, before, had_attitude = Tracker(), None, False
-        for frame, truth in simulator.frames(frames):
-            report = tracker.process(frame)
-            self.attitude.add_attitude(
-                report.attitude, truth.icrs_from_camera, truth.information_rad2
-            )
-            if before:
-                self._add_rate(report.rate, simulator, before, truth)
-            if not had_attitude:
-                self.cold_ms.append(report.timing_ms["total"])
-            elif report.attitude:
-                self.locked_ms.append(report.timing_ms["total"])
-            before, had_attitude = truth, bool(report.attitude)
-
-    def _add_rate(
-        self, rate: Rate | NoResult, simulator: Simulator, before: Truth, truth: Truth
-    ) -> None:
-        if not rate or not rate.sign_known:
-            self.rate.trials += 1
-            return
-        # A rate is stamped at the middle of the span that it was measured over.
-        start_s = 2 * rate.stamp_ns / 1e9 - truth.time_s
-        error_rad_s = rate.rate_rad_s - simulator.mean_rate_rad_s(start_s, truth.time_s)
-        # 1 rad⁻² is negligible, but gives a frame with no stars a bound.
-        bounds = [np.linalg.inv(each.information_rad2 + np.eye(3)) for each in (before, truth)]
-        information = np.linalg.inv(sum(bounds)) * (truth.time_s - before.time_s) ** 2
-        self.rate.add(error_rad_s, rate.covariance_rad2_s2, information)
-
-
-def _simulator(scene: Scene, rng: np.random.Generator) -> Simulator:
-    motion = Motion.steady(random_attitude(rng), np.radians(scene.flown_rate_deg_s))
-    return Simulator(scene, motion, int(rng.integers(2**31)))
 
 
 def single_frames(plan: Plan) -> Table:
@@ -96,7 +33,7 @@ def single_frames(plan: Plan) -> Table:
     for name in HARD_SCENES:
         scene, score, stars, times_ms = scene_named(name), Score(), [], []
         for rng in plan.trials(f"{name}, single", 40):
-            frame, truth = _simulator(scene, rng).render(0.0)
+            frame, truth = steady_flight(scene, rng).render(0.0)
             report = Tracker().solve(frame)
             score.add_attitude(report.attitude, truth.icrs_from_camera, truth.information_rad2)
             stars.append(np.count_nonzero(truth.star_snrs >= _GOOD_SNR))
@@ -111,12 +48,12 @@ def flown(plan: Plan) -> Table:
         "5 flights of 20 frames a scene, each from cold. A flight's first frame is not counted "
         "for the rate. Locked is the median time of a frame that keeps the attitude, and clean is "
         "the same for those flights without the layer. A cold frame follows no attitude.",
-        f"Scene | °/s | {_FLIGHT_COLUMNS} | Locked, ms | × clean | Slowest cold, ms",
+        f"Scene | °/s | {FLIGHT_COLUMNS} | Locked, ms | × clean | Slowest cold, ms",
     )
     for name in HARD_SCENES:
         scene = scene_named(name)
-        hard = _Flights(plan, name, scene, flights=5, frames=20)
-        clean = _Flights(plan, name, replace(scene, layers=()), flights=5, frames=20)
+        hard = Flights(plan, name, scene, flights=5, frames=20)
+        clean = Flights(plan, name, replace(scene, layers=()), flights=5, frames=20)
         times = hard.median_locked_ms, hard.median_locked_ms / clean.median_locked_ms
         table.add(name, scene.flown_deg_s, *hard.cells(), *times, max(hard.cold_ms))
     return table
@@ -142,9 +79,9 @@ def mixtures(plan: Plan) -> Table:
         "2 flights of 10 frames a scene, each from cold. With the Earth over all of the frame, "
         "the right result is no attitude and no rate. Under vibration, the truth is the mean "
         "attitude of each exposure.",
-        f"Scene | °/s | {_FLIGHT_COLUMNS} | Slowest cold, ms",
+        f"Scene | °/s | {FLIGHT_COLUMNS} | Slowest cold, ms",
     )
     for name, scene in _mixed_scenes():
-        flights = _Flights(plan, f"{name}, {scene.flown_deg_s:g}°/s", scene, flights=2, frames=10)
+        flights = Flights(plan, f"{name}, {scene.flown_deg_s:g}°/s", scene, flights=2, frames=10)
         table.add(name, scene.flown_deg_s, *flights.cells(), max(flights.cold_ms))
     return table
