@@ -31,6 +31,7 @@ class Match:
     detections: Array
     stars: Array  # catalogue indices
     directions_icrs: Array
+    blend_variances_rad2: Array  # of those directions, from close neighbours
     ranks: Array  # each star's place by brightness among those in the field
     residuals: Array  # these two along each detection's principal axes, on the plane z = 1
     variances: Array
@@ -180,6 +181,7 @@ class Matcher:
             seen,
             self._field.stars[spots],
             self._field.vectors_icrs[spots],
+            self._field.blend_variances_rad2[spots],
             ranks[spots],
             estimate.of_inliers(estimate.solution.residuals),
             variances + estimate.floor_variance,
