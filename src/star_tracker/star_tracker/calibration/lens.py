@@ -5,32 +5,31 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress, product
 
-import cv2
 import numpy as np
 
+from star_tracker.calibration.bundle import Bundle, MatchedStars, camera_of, values_of
+from star_tracker.calibration.lens_field import covered_share, folds_back
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.errors import InputError
-from star_tracker.extraction.extractor import Extractor
+from star_tracker.errors import InputError, KernelArgumentError
 from star_tracker.identification.identifier import Identifier
-from star_tracker.maths.geometry import Array, rotation_matrix
+from star_tracker.maths.geometry import Array
 from star_tracker.model.attempt import attempt
-from star_tracker.model.camera import Camera, pixel_grid
+from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
 from star_tracker.model.response import Response, fit_response, radii2_of
-from star_tracker.model.results import Attitude, Centroids, NoResult
+from star_tracker.model.results import Attitude, Cause, Centroids, NoResult
 from star_tracker.settings import Settings
+from star_tracker.tracker import Tracker
 
-# The parameters: focal length, fy − fx, the principal point's offset from the centre, and Brown's.
-_TERMS = {
-    "focal length": (0,),
-    "aspect": (1,),
-    "principal point": (2, 3),
-    "k1": (4,),
-    "k2": (5,),
-    "tangential": (6, 7),
-    "k3": (8,),
+# Each term's places among a camera's values (`values_of`).
+_LINEAR_TERMS = {"focal length": (0,), "aspect": (1,), "principal point": (2, 3)}
+_TERMS: dict[str, dict[str, tuple[int, ...]]] = {
+    "plumb_bob": {**_LINEAR_TERMS, "k1": (4,), "k2": (5,), "tangential": (6, 7), "k3": (8,)},
+    "equidistant": {**_LINEAR_TERMS, "k1": (4,), "k2": (5,), "k3": (6,), "k4": (7,)},
 }
-_PARAMETERS = 9
+# Always fitted. A fisheye's circle may be anywhere on the sensor.
+_BASIC_TERMS = {"plumb_bob": ("focal length",), "equidistant": ("focal length", "principal point")}
+_RADIAL_TERMS = "k1", "k2", "k3", "k4"  # each is fitted only with those before it
 _CHI2_PER_TERM = 14.0  # what each parameter must gain; chance does so once in 5000 times
 _MAX_PASSES = 6  # bounds the time; the passes end sooner when one adds no star
 # How far from the centre stars are taken, as shares of the width. Distortion grows as the cube of
@@ -39,23 +38,12 @@ _REACHES = (np.inf, 0.3, 0.18)
 _REFIT_FOCAL_TOLERANCE = 0.02  # loose, as a first fit may have had only the central stars
 _MIN_COLOURED_STARS = 15  # a few for each of the response's four terms
 _GREEN_SHARE = 1 / 3  # of a ratio's relative variance: green has twice the other's pixels
-_FOLD_PX = 0.01  # a corner that comes back further off than this has no inverse
-_ITERATIONS = 12  # the fit is nearly linear; these are for the weights to settle
-_START_FLOOR_PX2, _MIN_FLOOR_PX2 = 1.0, 1e-4  # near-equal weights at first; (0.01 px)² at best
-_MEDIAN_CHI2 = 1.386  # of 2 degrees of freedom: 2 ln 2
-_CAUCHY_CHI2 = 12.0  # a star has half its weight at this χ², which one good star in 400 reaches
-_RIDGE = 1e-9  # keeps the equations regular when the stars say nothing of a term
-_DIVERGED = np.linalg.LinAlgError, InputError  # singular equations, or values that are no camera
-
-
-@dataclass(frozen=True, eq=False)
-class MatchedStars:
-    """The identified stars of one frame. For a mirrored image, its attitude is a reflection."""
-
-    centroids: Centroids
-    directions_icrs: Array
-    star_ids: Array
-    icrs_from_camera: Array
+# A lens has failed if the median star is further off than both of these: a distance that no
+# centroid errs by, and a multiple of what the frames left when each was solved alone.
+_FAILED_PX, _FAILED_FACTOR = 1.0, 3.0
+# Singular equations, or values that are no camera.
+_DIVERGED = np.linalg.LinAlgError, InputError, KernelArgumentError
+_NO_MATCH = NoResult(Cause.NO_MATCH, "no frame matched the sky: check the field of view")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +54,9 @@ class LensFit:
         camera: As fitted.
         terms: Those of the lens model that the stars support.
         matches: The identified stars, by the number of their frame.
-        before_px: Each star's residual (n, 2) through the best perfect pinhole.
+        before_px: Each star's residual (n, 2) through the best lens with no distortion.
         after_px: The same through `camera`.
+        covariance: Of fx, fy, cx, cy and the distortion.
     """
 
     camera: Camera
@@ -75,55 +64,71 @@ class LensFit:
     matches: dict[int, MatchedStars]
     before_px: Array
     after_px: Array
+    covariance: Array
+
+    @property
+    def stars_px(self) -> Array:
+        """Where each residual's star was seen."""
+        return _positions_px(self.matches)
+
+    @property
+    def covered_share(self) -> float:
+        return covered_share(self.camera, self.stars_px)
 
 
-def centroids_of(frame: Frame, settings: Settings) -> Centroids:
-    """The stars of one frame, with nothing carried over from another."""
-    centroids = attempt(Extractor(settings).extract, frame)
-    if isinstance(centroids, NoResult):
-        raise InputError(centroids.reason)
-    return centroids
+def centroids_of(frame: Frame, tracker: Tracker) -> Centroids:
+    """The stars of one frame alone, in the reading that solves, and without known defects."""
+    report = tracker.solve(frame)
+    failure = report.attitude
+    if isinstance(failure, NoResult) and failure.cause == Cause.BAD_INPUT:
+        raise InputError(failure.reason)
+    return report.centroids
 
 
-def fit_lens(frames: Sequence[Centroids], settings: Settings) -> LensFit | None:
+def fit_lens(frames: Sequence[Centroids], settings: Settings) -> LensFit | NoResult:
     """Identify and fit in turn, so that a match spreads outwards from a distorted field's centre.
 
     1. Identify each frame through the best camera so far, on its central stars if need be.
     2. Fit the camera to all identified stars, with only the terms that they support.
     3. Repeat while that identifies more stars.
-    4. For a colour camera, fit the response to the stars' catalogue colours and magnitudes.
-
-    Returns None if no frame matches the sky, or if the stars fix no lens.
+    4. Refuse a lens that fits the stars far worse than each frame's own solution did.
+    5. For a colour camera, fit the response to the stars' catalogue colours and magnitudes.
     """
+    if not frames:
+        return _NO_MATCH
     identifier = Identifier(replace(settings, tracking=False))
-    camera, best = frames[0].camera, None
+    camera, best, alone_px = frames[0].camera, None, 0.0
     for _ in range(_MAX_PASSES):
-        matches, focals_px = {}, []
+        matches, attitudes = {}, []
         for number, centroids in enumerate(frames):
             if found := _identify(identifier, replace(centroids, camera=camera)):
                 matches[number] = found[0]
-                focals_px.append(found[1].camera.fx)
-                aspect = found[1].camera.fy / found[1].camera.fx
+                attitudes.append(found[1])
         if _stars(matches) <= (_stars(best.matches) if best else 0):
             break
-        start = np.zeros(_PARAMETERS)
-        start[:2] = np.median(focals_px) * np.array([1, aspect - 1])
-        if not (fit := _fit_supported_terms(camera, matches, start)):
+        fit = _fit_supported_terms(_starting_camera(camera, attitudes), matches)
+        if not (fit or best):
+            return _refusal("the fit diverged, or its lens folds back within the field")
+        if not fit:
             break
-        best = fit
+        best, alone_px = fit, float(np.median([each.residual_px for each in attitudes]))
         camera = replace(best.camera, focal_tolerance=_REFIT_FOCAL_TOLERANCE)
     if not best:
-        return None
+        return _NO_MATCH
+    miss_px = float(np.median(np.linalg.norm(best.after_px, axis=1)))
+    if not miss_px <= max(_FAILED_PX, _FAILED_FACTOR * alone_px):
+        return _refusal(
+            f"the best misses them by {miss_px:.1f} px, where each frame alone is fitted to "
+            f"{alone_px:.2f} px"
+        )
     response = _measure_response(list(best.matches.values()), Catalogue.named(settings.catalogue))
     return replace(best, camera=replace(best.camera, response=response))
 
 
 def residuals_px(camera: Camera, matches: Sequence[MatchedStars]) -> Array:
     """Of stars that a given camera was not fitted to; only the attitudes are."""
-    offset = np.array([camera.cx, camera.cy]) - camera.centre_px
-    values = np.array([camera.fx, camera.fy - camera.fx, *offset, *camera.distortion])
     try:
-        return _Bundle(camera, matches, values).fit([])
+        return Bundle(camera, matches).fit([])
     except np.linalg.LinAlgError:
         raise InputError("a frame's stars are too few to fix its attitude") from None
 
@@ -173,106 +178,72 @@ def _identify(identifier: Identifier, centroids: Centroids) -> tuple[MatchedStar
     return None
 
 
-def _fit_supported_terms(
-    size: Camera, matches: dict[int, MatchedStars], start: Array
-) -> LensFit | None:
+def _positions_px(matches: dict[int, MatchedStars]) -> Array:
+    return np.concatenate([match.centroids.positions_px for match in matches.values()])
+
+
+def _refusal(why: str) -> NoResult:
+    advice = "Use frames of one lens, at one zoom and focus"
+    return NoResult(Cause.NO_CALIBRATION, f"no lens fits the identified stars: {why}. {advice}")
+
+
+def _starting_camera(given: Camera, attitudes: Sequence[Attitude]) -> Camera:
+    """A fisheye, if the frame with most stars or the given camera is one; else a pinhole."""
+    for camera in (max(attitudes, key=lambda each: len(each.star_ids)).camera, given):
+        if camera.model == "equidistant":
+            return camera
+    fx, fy = np.median([(each.camera.fx, each.camera.fy) for each in attitudes], axis=0)
+    cx, cy = given.centre_px
+    return Camera(*given.size, fx, fy, cx, cy)
+
+
+def _choices(model: str) -> list[tuple[str, ...]]:
+    """Every set of terms that may be fitted."""
+    names, choices = _TERMS[model], []
+    for mask in product((False, True), repeat=len(names)):
+        terms = tuple(compress(names, mask))
+        radial = tuple(term for term in terms if term in _RADIAL_TERMS)
+        if set(_BASIC_TERMS[model]) <= set(terms) and radial == _RADIAL_TERMS[: len(radial)]:
+            choices.append(terms)
+    return choices
+
+
+def _fit_supported_terms(start: Camera, matches: dict[int, MatchedStars]) -> LensFit | None:
     """Choose the terms by penalised χ², and fit them. None if no choice gives a usable lens.
 
     1. Fit the main terms. Near that fit χ² is quadratic, with normal matrix N and gradient g.
-    2. Starting from a perfect pinhole, a set of terms s would lower χ² by g_sᵀ N_ss⁻¹ g_s.
+    2. Starting from the basic terms, a set of terms s would lower χ² by g_sᵀ N_ss⁻¹ g_s.
     3. Charge each parameter `_CHI2_PER_TERM`, and fit the set that gains most.
-    4. If its polynomial folds back before the corners, take the next best set.
+    4. If that does not settle, or its polynomial folds back within the field, take the next best.
     """
+    basic = _BASIC_TERMS[start.model]
 
-    def fitted(terms: Sequence[str]) -> tuple[_Bundle, Array]:
-        free = [index for term in terms for index in _TERMS[term]]
-        bundle = _Bundle(size, list(matches.values()), start * np.isin(range(_PARAMETERS), free))
-        return bundle, bundle.fit(free)
+    def places(terms: Sequence[str]) -> list[int]:
+        return [place for term in terms for place in _TERMS[start.model][term]]
+
+    def starting_values(terms: Sequence[str]) -> Array:
+        values = values_of(start)
+        return np.where(np.isin(range(len(values)), places(terms)), values, 0.0)
+
+    def fitted(terms: Sequence[str]) -> tuple[Bundle, Array]:
+        bundle = Bundle(camera_of(starting_values(terms), start), list(matches.values()))
+        return bundle, bundle.fit(places(terms))
 
     def gain(terms: Sequence[str]) -> float:
-        free = [index for term in terms for index in _TERMS[term]]
+        free = places(terms)
         explained = gradient[free] @ np.linalg.solve(normal[np.ix_(free, free)], gradient[free])
         return float(explained) - _CHI2_PER_TERM * len(free)
 
-    choices = [tuple(compress(_TERMS, (True, *mask))) for mask in product((False, True), repeat=6)]
-    choices = [c for c in choices if ("k3" in c) <= ("k2" in c) <= ("k1" in c)]
-    ranked = choices[:1]  # the focal length alone, if the stars cannot fix the main terms
+    ranked = [basic]  # if the stars cannot fix the main terms
     with suppress(*_DIVERGED):
-        main, _ = fitted(("focal length", "aspect", "k1", "k2"))
+        main, _ = fitted((*basic, "aspect", "k1", "k2"))
         normal, gradient = main.reduced_equations()
-        gradient = gradient + normal @ (main.values - start * (np.arange(_PARAMETERS) == 0))
-        ranked = sorted(choices, key=gain, reverse=True)
+        gradient = gradient + normal @ (values_of(main.camera) - starting_values(basic))
+        ranked = sorted(_choices(start.model), key=gain, reverse=True)
     for terms in ranked:
         with suppress(*_DIVERGED):
             bundle, after_px = fitted(terms)
-            camera, corners = bundle.camera, pixel_grid(bundle.camera, 2)
-            if np.abs(camera.project(camera.unproject(corners)) - corners).max() < _FOLD_PX:
-                return LensFit(camera, terms, matches, fitted(choices[0])[1], after_px)
+            if bundle.is_settled and not folds_back(bundle.camera, _positions_px(matches)):
+                before_px, covariance = fitted(basic)[1], bundle.covariance()
+                return LensFit(bundle.camera, terms, matches, before_px, after_px, covariance)
     return None
-
-
-class _Bundle:
-    """Bundle adjustment: one camera c, and an attitude Rⱼ for each frame, by Gauss–Newton.
-
-    A star in direction v is seen at project(c, Rⱼᵀ v), through Brown's lens model as OpenCV has it.
-    The attitudes are eliminated by the Schur complement, as in Triggs and others, "Bundle
-    adjustment: a modern synthesis", so the work grows only in proportion to the frames.
-
-    1. For each frame, take the residuals r and their Jacobians A, by a small turn, and B, by c.
-    2. Weigh each star by Cauchy's function, w = 1 / (σ² + floor + |r|² / `_CAUCHY_CHI2`). The
-       floor is the median variance that the residuals have beyond the centroids' own σ².
-    3. With the weighted products written AᵀA and so on, sum over the frames
-       N = BᵀB − BᵀA (AᵀA)⁻¹ AᵀB and g = Bᵀr − BᵀA (AᵀA)⁻¹ Aᵀr.
-    4. Step the free parameters by δc = N⁻¹ g, and turn each frame's sky by (AᵀA)⁻¹ Aᵀ (r − B δc).
-    """
-
-    def __init__(self, size: Camera, matches: Sequence[MatchedStars], values: Array) -> None:
-        self._size, self._matches, self.values = size, matches, values.copy()
-        self._attitudes = [match.icrs_from_camera for match in matches]
-        self._turns: list[Array] = []  # each attitude's step, by each of the camera's and alone
-        self._floor_px2 = _START_FLOOR_PX2
-
-    @property
-    def camera(self) -> Camera:
-        focal, extra, x, y, *distortion = self.values.tolist()
-        cx, cy = self._size.centre_px.tolist()
-        size = self._size.width, self._size.height
-        return Camera(*size, focal, focal + extra, cx + x, cy + y, tuple(distortion))
-
-    def fit(self, free: list[int]) -> Array:
-        """Returns every star's residual."""
-        for _ in range(_ITERATIONS):
-            normal, gradient = self.reduced_equations()
-            step = np.zeros(_PARAMETERS)
-            step[free] = np.linalg.solve(normal[np.ix_(free, free)], gradient[free])
-            self.values += step
-            for n, turns in enumerate(self._turns):
-                turn_rad = turns[:, :-1] @ step - turns[:, -1]
-                self._attitudes[n] = self._attitudes[n] @ rotation_matrix(turn_rad)
-        return np.concatenate([self._errors(n)[0] for n in range(len(self._matches))])
-
-    def _errors(self, n: int) -> tuple[Array, Array]:
-        """One frame's residuals, and their derivatives by a turn of the sky and by the camera."""
-        match, camera, zero = self._matches[n], self.camera, np.zeros(3)
-        rays = match.directions_icrs @ self._attitudes[n]
-        pixels, jacobian = cv2.projectPoints(rays, zero, zero, camera.matrix, self.values[4:])
-        # OpenCV's columns are the turn, a translation, fx, fy, cx, cy and the distortion.
-        jacobian[:, 6] += jacobian[:, 7]  # our focal length moves both fx and fy
-        errors = match.centroids.positions_px - pixels[:, 0]
-        return errors, np.delete(jacobian, [3, 4, 5], axis=1)
-
-    def reduced_equations(self) -> tuple[Array, Array]:
-        """N and g, of steps 1 to 3."""
-        sums, self._turns, excess_px2 = np.zeros((_PARAMETERS + 1, _PARAMETERS + 1)), [], []
-        for n, match in enumerate(self._matches):
-            errors, jacobian = self._errors(n)
-            squares = (errors**2).sum(axis=1)
-            own = match.centroids.covariances_px2.trace(axis1=1, axis2=2) / 2
-            excess_px2.append(squares / _MEDIAN_CHI2 - own)
-            weights = 1 / (own + self._floor_px2 + squares / _CAUCHY_CHI2)
-            rows = np.column_stack([jacobian, errors.ravel()])
-            normal = rows.T * np.repeat(weights, 2) @ rows
-            self._turns.append(np.linalg.solve(normal[:3, :3], normal[:3, 3:]))
-            sums += normal[3:, 3:] - normal[3:, :3] @ self._turns[-1]
-        self._floor_px2 = max(float(np.median(np.concatenate(excess_px2))), _MIN_FLOOR_PX2)
-        return sums[:-1, :-1] + _RIDGE * np.eye(_PARAMETERS), sums[:-1, -1]
