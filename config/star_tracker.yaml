@@ -37,7 +37,7 @@
     speed: 1.0
     # ROS camera calibration YAML
     camera_file: ""
-    # field of view across the width, to within 10%; 0 searches for it (0 to 150)
+    # field of view across the width, to within 10%; 0 searches for it (0 to 360)
     fov_deg: 0.0
     # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
     bayer: ""
@@ -89,7 +89,7 @@
     alignment_file: ""
     # CSV star catalogue to use in place of Hipparcos
     catalogue: ""
-    # field of view across the width, to within 10%; 0 searches for it (0 to 150)
+    # field of view across the width, to within 10%; 0 searches for it (0 to 360)
     fov_deg: 0.0
 
 /**/centroid_extractor:
@@ -116,7 +116,7 @@
     camera_file: ""
     # dark frame of the same exposure and gain, to subtract
     dark_file: ""
-    # field of view across the width, to within 10%; 0 searches for it (0 to 150)
+    # field of view across the width, to within 10%; 0 searches for it (0 to 360)
     fov_deg: 0.0
     # exposure; 0 takes it from the source (0 to 3600)
     exposure_s: 0.0

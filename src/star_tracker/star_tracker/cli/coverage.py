@@ -15,7 +15,7 @@ from star_tracker.catalogue.stars import Catalogue
 from star_tracker.cli.options import check_output, number
 from star_tracker.errors import InputError
 from star_tracker.maths.geometry import ARCSEC_RAD, from_ra_dec, unit
-from star_tracker.model.camera import check_fov
+from star_tracker.model.camera import MAX_PINHOLE_FOV_DEG, check_fov
 from star_tracker.simulation.coverage import Planner, Survey, even_attitudes, zero_magnitude_e_s
 from star_tracker.simulation.scenes import SCENES, Scene, pinhole
 
@@ -84,7 +84,7 @@ def _camera(options: argparse.Namespace) -> tuple[Scene, dict[str, float]]:
     if options.size or options.focal_length or options.pixel_pitch:
         width, height = options.size or (camera.width, camera.height)
         camera = pinhole(width, height, 1000 * focal_mm / pitch_um)
-        check_fov(camera.fov_deg)
+        check_fov(camera.fov_deg, MAX_PINHOLE_FOV_DEG)
 
     def chosen(value: Any, default: Any) -> Any:
         return default if value is None else value

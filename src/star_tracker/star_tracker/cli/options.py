@@ -39,7 +39,7 @@ def add_camera(parser: argparse.ArgumentParser, sequence: bool) -> None:
     add("--camera", action="append", default=[], metavar="YAML", help="ROS camera calibration")
     add("--dark", action="append", default=[], metavar="IMAGE", help="dark frame to subtract")
     add("--fov", type=number(MIN_FOV_DEG, MAX_FOV_DEG), metavar="DEG",
-        help="across the width, to within 10%%")  # fmt: skip
+        help="across the width, or a fisheye's circle, to within 10%%")  # fmt: skip
     add("--bayer", type=str.upper, choices=BAYER_PATTERNS, help="colour mosaic of raw images")
     parser.set_defaults(period=0.0, exposure=0.0, line_delay=0.0)
     if sequence:

@@ -1,11 +1,13 @@
 """Corrections to a lens that is uncalibrated, or not as its calibration says.
 
 A correction moves measured points of the plane z = 1 to where a perfect pinhole would put them.
-It is linear in its terms, so they are fitted together with the attitude.
+It is linear in its terms, so they are fitted together with the attitude. A fisheye has no such
+plane, and its terms are those of fisheye_lens.py.
 """
 
 import numpy as np
 
+from star_tracker.identification import fisheye_lens
 from star_tracker.maths.geometry import Array, from_plane, to_plane
 from star_tracker.model.camera import Camera, pixel_grid
 
@@ -47,6 +49,8 @@ def corrected_rays(camera: Camera, pixels: Array, terms: Array, mirrored: bool) 
 
 
 def largest_shift_px(camera: Camera, terms: Array, mirrored: bool) -> float:
+    if camera.is_fisheye:
+        return fisheye_lens.largest_shift_px(camera, terms)
     pixels = pixel_grid(camera, 3)
     shifts = corrected_rays(camera, pixels, terms, mirrored) - camera.unproject(pixels)
     return float(np.linalg.norm(shifts, axis=1).max() * camera.fx)
@@ -54,6 +58,8 @@ def largest_shift_px(camera: Camera, terms: Array, mirrored: bool) -> float:
 
 def corrected_camera(camera: Camera, terms: Array, mirrored: bool) -> Camera:
     """The camera with the same principal point and Brown distortion that is closest to this one."""
+    if camera.is_fisheye:
+        return fisheye_lens.corrected_camera(camera, terms)
     pixels = pixel_grid(camera, 9)
     points = to_plane(corrected_rays(camera, pixels, terms, mirrored))
     r2 = (points**2).sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Grow a hypothesis into a match of the whole field, fitting the lens as well as the attitude."""
+"""Grow a hypothesis into a match of a pinhole's whole field, fitting the lens with the attitude."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from star_tracker.maths import least_squares
 from star_tracker.maths.geometry import Array, plane_flow, principal_axes, rotation_matrix, to_plane
 from star_tracker.maths.least_squares import Equations, Estimate
 from star_tracker.maths.matching import GROWTH_FLOOR_PX
-from star_tracker.maths.pairing import above_chance, pair_up
+from star_tracker.maths.pairing import above_chance, log_odds_of_pairs, pair_up
 
 _MAX_ROUNDS = 10  # enough to spread from three stars to a distorted lens's corners
 _PREDICTED_TERM_SIGMA = 1e-4  # the last frame's lens is as good as known until the first pairs
@@ -33,9 +33,9 @@ class Match:
     directions_icrs: Array
     blend_variances_rad2: Array  # of those directions, from close neighbours
     ranks: Array  # each star's place by brightness among those in the field
-    residuals: Array  # these two along each detection's principal axes, on the plane z = 1
-    variances: Array
+    residuals: Array  # along each detection's principal axes, in focal lengths
     lens_precisions: Array  # of the prior on each free lens term
+    log_odds_of_pairs: float  # against chance, at the fitted attitude and lens
 
 
 class Matcher:
@@ -172,9 +172,15 @@ class Matcher:
         self._apply(estimate.solution.step)
         seen, spots = map(estimate.of_inliers, pairs)
         predicted = to_plane(self._field.vectors_icrs @ self._rotation)
-        half_size = self._hypothesis.detections.half_size * (1 + self._terms[0])
-        ranks = np.cumsum((np.abs(predicted) < half_size).all(axis=1))
+        detections, scale = self._hypothesis.detections, 1 + self._terms[0]
+        half_size = detections.half_size * scale
+        ranks = np.cumsum((np.abs(predicted) < half_size).all(axis=1))[spots]
+        residuals = estimate.of_inliers(estimate.solution.residuals)
         variances = self._variances[seen] + self._field.blend_variances_rad2[spots, None]
+        log_odds = log_odds_of_pairs(
+            detections.points * scale, 4 * half_size.prod(), seen, ranks, residuals,
+            variances + estimate.floor_variance,
+        )  # fmt: skip
         return Match(
             replace(self._hypothesis, icrs_from_camera=self._rotation, lens_terms=self._terms),
             estimate,
@@ -182,8 +188,8 @@ class Matcher:
             self._field.stars[spots],
             self._field.vectors_icrs[spots],
             self._field.blend_variances_rad2[spots],
-            ranks[spots],
-            estimate.of_inliers(estimate.solution.residuals),
-            variances + estimate.floor_variance,
+            ranks,
+            residuals,
             lens.prior_sigmas(self._radius, slack)[: len(estimate.solution.step) - 3] ** -2,
+            log_odds,
         )

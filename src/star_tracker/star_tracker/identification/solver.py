@@ -14,7 +14,7 @@ from star_tracker.identification import lens, sparse, triangles, voting
 from star_tracker.identification.budget import Budget
 from star_tracker.identification.field import FieldCache
 from star_tracker.identification.hypothesis import NO_SEEDS, Detections, Hypothesis
-from star_tracker.identification.matching import Matcher
+from star_tracker.identification.lens_choice import match_with_lens
 from star_tracker.identification.rigid import RigidMatch, match_rigidly, start_of
 from star_tracker.identification.solution import Solution, Verdict
 from star_tracker.identification.verification import (
@@ -199,7 +199,7 @@ class FrameSolver:
 
     def _fit_lens(self, hypothesis: Hypothesis, prior: Prior | None) -> Solution | None:
         with suppress(np.linalg.LinAlgError):  # stars that fix no attitude, as on one spot
-            if match := Matcher(hypothesis, self._catalogue, self._observer).run():
+            if match := match_with_lens(hypothesis, self._catalogue, self._observer):
                 covariance = match.estimate.solution.covariance[:3, :3]
                 covariance = covariance * MIRROR_SIGNS if hypothesis.mirrored else covariance
                 fitted = Orientation(match.hypothesis.icrs_from_image, covariance)

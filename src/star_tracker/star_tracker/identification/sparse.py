@@ -21,9 +21,7 @@ from star_tracker.identification.hypothesis import Detections
 from star_tracker.maths.geometry import (
     Array,
     pairs_by_chord,
-    plane_flow,
     rotation_matrix,
-    to_plane,
     triads,
 )
 from star_tracker.maths.matching import MAX_FALSE_MATCH_PROBABILITY
@@ -86,8 +84,8 @@ def search(
     3. The best is false with probability d / (1 + d), where d = (Σ Λ_rival + w) / Λ_best, and w
        is the prior weight of the detections not being catalogue stars.
     """
-    half_width, half_height = detections.half_size
-    table = _table(catalogue, half_width, half_height, round(observer.years_since_j2000))
+    years = round(observer.years_since_j2000)
+    table = _table(catalogue, detections.widest_chord, detections.sky_share, years)
     vectors = observer.sees(catalogue, np.arange(len(table.neighbours)))
     parities = [False, True] if mirrored is None else [mirrored]
     fits = [_fit_angles(detections, table, vectors, parity) for parity in parities]
@@ -132,9 +130,9 @@ def attitude_of(
             nearest = np.argmax(spots.vectors_icrs @ direction)
             directions[index] = spots.vectors_icrs[nearest]
             variances[index] += spots.blend_variances_rad2[nearest]
-    predicted = to_plane(directions @ rotation)
+    predicted, flows = detections.ideal.project_with_flows(directions @ rotation)
     errors = (detections.points * (-1 if verdict.mirrored else 1, 1) - predicted).ravel()
-    design, weights = plane_flow(predicted).reshape(-1, 3), np.repeat(1 / variances, 2)
+    design, weights = flows.reshape(-1, 3), np.repeat(1 / variances, 2)
     covariance = np.linalg.inv(design.T * weights @ design)
     step = covariance @ (design.T * weights @ errors)
     if centroids.pointing_covariance_rad2 is not None:
@@ -165,11 +163,8 @@ class _Table:
 
 
 @lru_cache(maxsize=4)
-def _table(
-    catalogue: Catalogue, half_width: float, half_height: float, years_since_j2000: int
-) -> _Table:
-    widest = 2 * math.sin(math.atan(math.hypot(half_width, half_height)))
-    wanted = max(_STARS_PER_FIELD * math.pi / (half_width * half_height), _MIN_DEPTH)
+def _table(catalogue: Catalogue, widest: float, sky_share: float, years_since_j2000: int) -> _Table:
+    wanted = max(_STARS_PER_FIELD / sky_share, _MIN_DEPTH)
     affordable = math.sqrt(8 * _MAX_TABLE_PAIRS) / widest
     depth = round(min(wanted, affordable, _MAX_DEPTH, len(catalogue)))
     vectors = Observer(years_since_j2000, np.zeros(3)).sees(catalogue, np.arange(depth))
@@ -230,7 +225,7 @@ def _fit_angles(
         log_odds = log_odds[rows] - chi2[rows, columns] / 2 - math.log(2 * math.pi * variance)
 
     # Chance puts a detection anywhere in the image, but clutter may also come in clusters.
-    areas = 4 * detections.half_size.prod() * rays[:, 2] ** 3
+    areas = 4 * detections.half_size.prod() * detections.solid_angles(rays)
     areas[1:] = np.minimum(areas, 4 * math.pi * gaps**2)[1:]
     return stars, rotations, log_odds + np.log(areas).sum()
 
@@ -321,9 +316,8 @@ def _log_probability_undetected(
     """
     centroids, camera = detections.centroids, detections.camera
     response = camera.response or TYPICAL
-    reach_x, reach_y = detections.half_size
-    x, y, z = np.moveaxis(rays, 2, 0)
-    rows, columns = np.nonzero((np.abs(x) < reach_x * z) & (np.abs(y) < reach_y * z))
+    is_near = np.abs(detections.ideal.project(rays)) < detections.half_size
+    rows, columns = np.nonzero(is_near[..., 0] & is_near[..., 1])
     stars, rays = others[rows, columns], rays[rows, columns]
     pixels = camera.project(rays)
     blend = _BLEND_WIDTHS * centroids.spot_width_px * detections.pixel

@@ -10,6 +10,7 @@ import numpy as np
 
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
+from star_tracker.identification import fisheye_search
 from star_tracker.identification.budget import (
     CALIBRATED_CROWD_WORK,
     CROWD_HYPOTHESIS_WORK,
@@ -17,7 +18,7 @@ from star_tracker.identification.budget import (
     Budget,
 )
 from star_tracker.identification.hypothesis import Detections, Hypothesis, hypothesis_from_pairs
-from star_tracker.maths.geometry import Array
+from star_tracker.maths.geometry import Array, angles_from_axis
 from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera
 from star_tracker.native import kernels
 
@@ -53,7 +54,6 @@ _TIGHT_SLACK, _LOOSE_SLACK = 0.003, 0.02
 _STALE_FOCAL_TOLERANCE = 0.06
 # Rungs of the ladder are this many tolerances apart. At 2 they would only just meet.
 _RUNG_TOLERANCES = 1.8
-_BARREL_FOV_DEG = 50.0  # a wider lens is often nearer a fisheye than a pinhole
 # One field of an interlaced camera has pixels twice as tall as they are wide. Its height over its
 # width is at most 0.5. Few other images are so flat; up to 0.6 it may be a cropped field.
 _LIKELY_FIELD_ASPECT, _POSSIBLE_FIELD_ASPECT = 0.5, 0.6
@@ -66,6 +66,7 @@ _CALIBRATED_CANDIDATES = 3e4
 _STALE_TIGHT_CANDIDATES, _STALE_LOOSE_CANDIDATES = 1e4, 1.5e4
 _ROUGH_CANDIDATES = 8e5
 _RUNG_CANDIDATES = 2e5
+_FISHEYE_RUNG_CANDIDATES = 5e4
 
 _MAX_CROWD = 512  # detections, as in native/search.c
 # Each pass through a crowd is (span, partners): a detection forms triangles with so many partners,
@@ -96,19 +97,32 @@ class _Attempt:
         return self.given.through(self.camera)
 
     @cached_property
+    def _is_patch(self) -> bool:
+        """Whether only the field's middle is searched, as for a fisheye that is not known."""
+        return self.camera.is_fisheye and self.scale_tolerance > 0
+
+    @cached_property
+    def _searched(self) -> tuple[Array, Array, Array]:
+        """The detections that are searched: their indices, rays and errors."""
+        rays, errors = self.detections.rays(), self.detections.error_bounds_rad()
+        if not self._is_patch:
+            return np.arange(len(rays)), rays, errors
+        chosen = np.flatnonzero(angles_from_axis(rays) < fisheye_search.PATCH_RAD)
+        return chosen, rays[chosen], errors[chosen]
+
+    @cached_property
     def sky_share(self) -> float:
-        # A rectangle of half-angles a and b covers 4 asin(sin a sin b) steradians.
-        sines = [math.sin(math.atan(half)) for half in self.detections.half_size.tolist()]
-        return math.asin(sines[0] * sines[1]) / math.pi
+        patch_share = (1 - math.cos(fisheye_search.PATCH_RAD)) / 2 if self._is_patch else 1
+        return min(self.detections.sky_share, patch_share)
 
     def search(
         self, catalogue: Catalogue, first: int, last: int, budget: Budget
     ) -> Hypothesis | None:
-        index, detections = load_index(catalogue), self.detections
+        index, (chosen, rays, errors) = load_index(catalogue), self._searched
         hits: Array = np.zeros(1, _HIT)
         kernels.search_triangles(
             catalogue.vectors_icrs, index.triangles, index.shape_starts, index.cell_places,
-            index.cell_stars, detections.rays(), detections.error_bounds_rad(), first, last,
+            index.cell_stars, rays, errors, first, last,
             self.scale_tolerance, self.slack, _DEPTH_MARGIN / self.sky_share, self.candidates_left,
             budget.work_left, hits,
         )  # fmt: skip
@@ -119,19 +133,19 @@ class _Attempt:
         if hit["score"] <= by_chance + (_MARGIN if first >= _DETECTIONS_WITHOUT_MARGIN else 0):
             return None
         budget.spend(HYPOTHESIS_WORK)
-        seeds = hit["seeds"][0], hit["seeds"][1]
+        seeds = chosen[hit["seeds"][0]], hit["seeds"][1]
         return hypothesis_from_pairs(
-            detections, seeds, catalogue.vectors_icrs, hit["scale"], self.slack
+            self.detections, seeds, catalogue.vectors_icrs, hit["scale"], self.slack
         )
 
     def search_crowd(
         self, catalogue: Catalogue, first: int, span: int, partners: int, budget: Budget
     ) -> Hypothesis | None:
-        index, detections = load_index(catalogue), self.detections
+        index, (chosen, rays, errors) = load_index(catalogue), self._searched
         hits: Array = np.zeros(1, _HIT)
         kernels.search_crowd(
             catalogue.vectors_icrs, index.triangles, index.shape_starts, index.cell_places,
-            index.cell_stars, detections.rays(), detections.error_bounds_rad(), first,
+            index.cell_stars, rays, errors, first,
             min(first + _CROWD_CORNERS, _MAX_CROWD), self.scale_tolerance, self.slack,
             _CROWD_STARS / self.sky_share, span, partners, budget.work_left, hits,
         )  # fmt: skip
@@ -142,7 +156,7 @@ class _Attempt:
         budget.spend(CROWD_HYPOTHESIS_WORK)
         seen, stars = np.hstack([hit["seeds"], hit["witnesses"][:, : hit["witness_count"]]])
         return hypothesis_from_pairs(
-            detections, (seen, stars), catalogue.vectors_icrs, hit["scale"], self.slack
+            self.detections, (chosen[seen], stars), catalogue.vectors_icrs, hit["scale"], self.slack
         )
 
 
@@ -224,25 +238,26 @@ def _attempts(detections: Detections) -> list[_Attempt]:
     aspect = camera.height / camera.width
     field_delay = _LIKELY_FIELD_DELAY if aspect <= _LIKELY_FIELD_ASPECT else _POSSIBLE_FIELD_DELAY
     lenses = []
-    if camera.fov_deg > _BARREL_FOV_DEG:
-        lenses.append((_as_fisheye(camera), _LOOSE_SLACK, _FISHEYE_DELAY))
-    for lens in cameras:
+    for lens in () if camera.is_fisheye else cameras:
         lenses += [(lens, _TIGHT_SLACK, 0), (lens, _LOOSE_SLACK, _LOOSE_DELAY)]
         if aspect < _POSSIBLE_FIELD_ASPECT:
             lenses.append((replace(lens, fy=lens.fy / 2), _LOOSE_SLACK, field_delay))
-    return [
+    return _fisheye_attempts(detections) + [
         _Attempt(detections, lens, tolerance, slack, candidates, delay)
         for lens, slack, delay in lenses
     ]
 
 
-def _as_fisheye(camera: Camera) -> Camera:
-    """The equidistant lens with the same field across its width."""
-    half_rad = math.radians(camera.fov_deg) / 2
-    zoom = math.tan(half_rad) / half_rad
-    return replace(
-        camera, fx=zoom * camera.fx, fy=zoom * camera.fy, model="equidistant", distortion=()
-    )
+def _fisheye_attempts(detections: Detections) -> list[_Attempt]:
+    camera = detections.camera
+    lenses = fisheye_search.lenses(detections.centroids, camera)
+    candidates = _FISHEYE_RUNG_CANDIDATES if len(lenses) > 1 else _ROUGH_CANDIDATES
+    delay = _LOOSE_DELAY + 1 if math.isinf(camera.focal_tolerance) else _FISHEYE_DELAY
+    delay = 0 if camera.is_fisheye else delay
+    return [
+        _Attempt(detections, lens, lens.focal_tolerance, _LOOSE_SLACK, candidates, delay)
+        for lens in lenses
+    ]
 
 
 def _ladder(camera: Camera) -> list[Camera]:

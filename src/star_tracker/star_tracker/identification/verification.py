@@ -15,13 +15,15 @@ import numpy as np
 
 from star_tracker.identification.matching import Match
 from star_tracker.maths.least_squares import FLOOR_CHOICES
-from star_tracker.maths.pairing import log_odds_of_pairs
 
 # Attitudes fill a volume of 8π² rad³, and the image may be of either handedness.
 LOST_IN_SPACE_LOG_PRIOR = -math.log(2 * 8 * math.pi**2)
 _WAYS_TO_START = 2  # predicted, or searched for
 _LENS_CHOICES = 20  # five models, at up to four slacks
 _FIELD_CHOICES = 20  # lenses that cover every field of view
+# Fisheyes tried for a frame with no calibration, at up to 30 focal lengths and centres, times 30,
+# so that all of them add next to nothing to the pinholes' chance of a false match.
+_FISHEYE_CHOICES = 900
 
 
 def false_match_probability(log_odds: float, log_prior: float) -> float:
@@ -32,11 +34,7 @@ def false_match_probability(log_odds: float, log_prior: float) -> float:
 def log_odds_with_lens(match: Match) -> float:
     """Of a match that has fitted the lens too, averaged over the lenses that might have been."""
     hypothesis, estimate = match.hypothesis, match.estimate
-    detections, scale = hypothesis.detections, 1 + hypothesis.lens_terms[0]
-    log_odds = log_odds_of_pairs(
-        detections.points * scale, 4 * detections.half_size.prod() * scale**2, match.detections,
-        match.ranks, match.residuals, match.variances,
-    )  # fmt: skip
+    detections, log_odds = hypothesis.detections, match.log_odds_of_pairs
     log_odds += (3 * math.log(2 * math.pi) + estimate.solution.log_determinant) / 2
     terms = hypothesis.lens_terms[: len(match.lens_precisions)]
     log_odds += (np.log(match.lens_precisions) - match.lens_precisions * terms**2).sum() / 2
@@ -46,4 +44,6 @@ def log_odds_with_lens(match: Match) -> float:
         choices *= FLOOR_CHOICES
     if math.isinf(detections.centroids.camera.focal_tolerance):
         choices *= _FIELD_CHOICES
+    if detections.camera.is_fisheye and not detections.centroids.camera.calibrated:
+        choices *= _FISHEYE_CHOICES
     return float(log_odds - math.log(choices))

@@ -40,9 +40,8 @@ def search(detections: Detections, catalogue: Catalogue, budget: Budget) -> Iter
     camera = detections.camera
     if math.isinf(camera.focal_tolerance):
         raise InputError("geometric voting needs a calibration or a field of view")
-    half_width, half_height = detections.half_size
-    depth = min(round(_STARS_PER_FIELD * math.pi / (half_width * half_height)), len(catalogue))
-    widest = 2 * math.hypot(half_width, half_height) * (1 + camera.focal_tolerance)
+    depth = min(round(_STARS_PER_FIELD / detections.sky_share), len(catalogue))
+    widest = detections.widest_chord * (1 + camera.focal_tolerance)
     pairs, chords = _pair_table(catalogue, depth, round(widest, _TABLE_DECIMALS))
     errors = detections.error_bounds_rad()[:_VOTERS]
     slack = 0.0 if camera.calibrated else _LENS_SLACK

@@ -21,7 +21,7 @@ from star_tracker.model.frame import BAYER_PATTERNS, check_pixels, check_size
 
 SUFFIXES = (
     ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".pnm", ".npy",
-    ".fits", ".fit", ".fts", ".fz", ".fits.gz",
+    ".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fits.bz2",
 )  # fmt: skip
 _MOST_CHANNELS = 4  # RGB and alpha; a longer axis is a side of the image
 _LONGEST_EXPOSURE_S = 1e6  # 12 days: a header that claims more is wrong
@@ -57,7 +57,7 @@ def read_image_file(path: str | Path) -> RawImage:
             warnings.simplefilter("ignore")  # about header oddities that do not touch the pixels
             if start.startswith(b"\x93NUMPY"):
                 image = RawImage(_tidy(np.load(path, mmap_mode="r", allow_pickle=False)))
-            elif start.startswith((b"SIMPLE", b"\x1f\x8b")):
+            elif start.startswith((b"SIMPLE", b"\x1f\x8b", b"BZh")):  # plain, gzip or bzip2
                 image = _read_fits(path)
             else:
                 image = _read_picture(path)

@@ -12,7 +12,7 @@ from star_tracker.imaging.defects import subtract_dark
 from star_tracker.io.calibration import load_camera
 from star_tracker.io.images import RawImage, list_images, read_image, read_image_file
 from star_tracker.maths.geometry import Array
-from star_tracker.model.camera import Camera, check_fov
+from star_tracker.model.camera import MAX_FOV_DEG, Camera, check_fov
 from star_tracker.model.frame import BAYER_PATTERNS, Frame
 from star_tracker.settings import check_limits, setting
 
@@ -26,7 +26,9 @@ class CameraOptions:
     camera_file: str = setting("", "ROS camera calibration YAML")
     dark_file: str = setting("", "dark frame of the same exposure and gain, to subtract")
     fov_deg: float = setting(
-        0.0, "field of view across the width, to within 10%; 0 searches for it", range=(0.0, 150.0)
+        0.0,
+        "field of view across the width, to within 10%; 0 searches for it",
+        range=(0.0, MAX_FOV_DEG),
     )
     exposure_s: float = setting(0.0, "exposure; 0 takes it from the source", range=(0.0, 3600.0))
     line_delay_s: float = setting(

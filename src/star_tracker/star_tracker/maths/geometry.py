@@ -150,6 +150,17 @@ def chi2_and_determinant(vector: Array, covariance: Array) -> tuple[float, float
     return x * x / xx + y * y / yy + z * z / zz, xx * yy * zz
 
 
+def angles_from_axis(rays: Array) -> Array:
+    """Of optical-frame rays, from 0 to π."""
+    return np.arctan2(np.hypot(rays[..., 0], rays[..., 1]), rays[..., 2])
+
+
+def drawn_in(rays: Array, widest_rad: float) -> Array:
+    """The rays, with any further than this from the axis moved in to that angle. Not unit."""
+    least_z = np.hypot(rays[..., 0], rays[..., 1]) / math.tan(widest_rad)
+    return np.concatenate([rays[..., :2], np.maximum(rays[..., 2], least_z)[..., None]], axis=-1)
+
+
 def to_plane(rays: Array) -> Array:
     """Where optical-frame rays cross the plane z = 1."""
     return rays[..., :2] / rays[..., 2:]

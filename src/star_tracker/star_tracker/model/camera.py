@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.maths.geometry import Array
+from star_tracker.maths.geometry import Array, drawn_in
 from star_tracker.model.response import Response
 from star_tracker.native import kernels
 
-MIN_FOV_DEG, MAX_FOV_DEG = 1.0, 150.0
+# The widest is across a frame with a fisheye's circle in its middle.
+MIN_FOV_DEG, MAX_PINHOLE_FOV_DEG, MAX_FOV_DEG = 1.0, 150.0, 360.0
 ROUGH_FOCAL_TOLERANCE = 0.12  # a field of view that is 10% off, and a little to spare
 _COEFFICIENTS = {"plumb_bob": 5, "rational_polynomial": 8, "equidistant": 4}
 _PLACEHOLDER_FOV_DEG = 30.0
@@ -20,6 +21,10 @@ _LARGEST_NUMBER = 1e8
 # Stars up to this much further from the axis than the corners are projected: a turning or unsure
 # camera may yet see them. Much further out, a lens's polynomial means nothing.
 _REACH_SHARE, _REACH_RAD = 1.1, 0.03
+# Nearly every fisheye's circle ends within this of its axis. Its corners may lie far beyond.
+_USUAL_CIRCLE_RAD = math.radians(100)
+_ROUND_TRIP_PX = 0.01  # a pixel whose ray lands further from it lies beyond a fold of the model
+_SOLID_ANGLE_GRID = 24  # cells each way, which give a fisheye's field to about a percent
 
 
 @dataclass(frozen=True)
@@ -84,21 +89,34 @@ class Camera:
 
     @classmethod
     def from_fov(cls, width: int, height: int, fov_deg: float | None = None) -> "Camera":
-        """An uncalibrated camera, with a field across its width that is rough or unknown."""
+        """An uncalibrated camera, with a field across its width that is rough or unknown.
+
+        It is a pinhole up to 150°, and `equidistant` beyond.
+        """
         angle_deg = _PLACEHOLDER_FOV_DEG if fov_deg is None else fov_deg
         check_fov(angle_deg)
         angle = math.radians(angle_deg)
+        centre = (width - 1) / 2, (height - 1) / 2
+        if angle_deg > MAX_PINHOLE_FOV_DEG:
+            focal_px = max(width / angle, _FOCAL_RANGE_PX[0])
+            return cls(
+                width, height, focal_px, focal_px, *centre, (), "equidistant", ROUGH_FOCAL_TOLERANCE
+            )
         focal_px = width / 2 / math.tan(angle / 2)
         # In a wide field, a tenth of the angle is much more than a tenth of the focal length.
         tolerance = ROUGH_FOCAL_TOLERANCE * min(angle / math.sin(angle), 2)
         tolerance = math.inf if fov_deg is None else tolerance
-        centre = (width - 1) / 2, (height - 1) / 2
         return cls(width, height, focal_px, focal_px, *centre, focal_tolerance=tolerance)
 
     @property
     def calibrated(self) -> bool:
         """Whether the lens is known, and not just its field of view."""
         return self.focal_tolerance == 0
+
+    @property
+    def is_fisheye(self) -> bool:
+        """Whether the model is `equidistant`, which has rays at and past 90° from the axis."""
+        return self.model == "equidistant"
 
     @property
     def size(self) -> tuple[int, int]:
@@ -118,16 +136,18 @@ class Camera:
     @cached_property
     def fov_deg(self) -> float:
         """The angle from the left edge to the right, through the image centre."""
-        row = self.centre_px[1]
-        left, right = self.unproject(np.array([[-0.5, row], [self.width - 0.5, row]]))
-        return math.degrees(math.acos(min(max(left @ right, -1), 1)))
+        half_width = np.array([self.width / 2, 0])
+        left, middle, right = self.unproject(self.centre_px + np.outer([-1, 0, 1], half_width))
+        # A fisheye's may pass 180°, so it is measured in two halves.
+        cosines = [left @ middle, middle @ right] if self.is_fisheye else [left @ right]
+        return math.degrees(sum(math.acos(min(max(cosine, -1), 1)) for cosine in cosines))
 
     @cached_property
     def parameters(self) -> Array:
         """The model as the C kernels take it."""
         numbers = self.width, self.height, self.fx, self.fy, self.cx, self.cy
         padding = [0.0] * (max(_COEFFICIENTS.values()) - len(self.distortion))
-        return np.array([*numbers, self.model == "equidistant", *self.distortion, *padding], float)
+        return np.array([*numbers, self.is_fisheye, *self.distortion, *padding], float)
 
     @cached_property
     def corner_rad(self) -> float:
@@ -136,7 +156,16 @@ class Camera:
 
     @cached_property
     def solid_angle_sr(self) -> float:
-        """Of the field, taken as a rectangle on the sphere."""
+        """Of the field: a rectangle on the sphere, or for a fisheye the sum over its pixels."""
+        if self.is_fisheye:
+            inward = 1 - 1 / _SOLID_ANGLE_GRID  # from the corners of a grid to its cells' middles
+            pixels = self.centre_px + inward * (
+                pixel_grid(self, _SOLID_ANGLE_GRID) - self.centre_px
+            )
+            slopes = self.unproject_with_slopes(pixels[self.has_rays(pixels)])[1]
+            per_pixel_sr = np.linalg.norm(np.cross(slopes[..., 0], slopes[..., 1]), axis=1)
+            total_sr = float(per_pixel_sr.sum()) * self.width * self.height / len(pixels)
+            return min(max(total_sr, 1e-20), 4 * math.pi)
         sides = self.centre_px + (self.centre_px + 0.5) * np.array(
             [[1, 0], [-1, 0], [0, 1], [0, -1]]
         )
@@ -171,16 +200,20 @@ class Camera:
         kernels.unproject(self.parameters, pixels, rays, slopes)
         return rays, slopes
 
+    def has_rays(self, pixels: Array) -> Array:
+        """Whether any ray lands at each of the pixels (n, 2). None does beyond a fold."""
+        return np.abs(self.project(self.unproject(pixels)) - pixels).max(axis=1) < _ROUND_TRIP_PX
+
     def contains(self, pixels: Array) -> Array:
         """Whether each of the pixels (..., 2) is in the image."""
         inside = np.abs(pixels - self.centre_px) <= self.centre_px + 0.5
         return inside[..., 0] & inside[..., 1]
 
 
-def check_fov(fov_deg: float) -> None:
-    if not MIN_FOV_DEG <= fov_deg <= MAX_FOV_DEG:
+def check_fov(fov_deg: float, widest_deg: float = MAX_FOV_DEG) -> None:
+    if not MIN_FOV_DEG <= fov_deg <= widest_deg:
         raise InputError(
-            f"the field of view must be {MIN_FOV_DEG:g}° to {MAX_FOV_DEG:g}°, not {fov_deg:g}°"
+            f"the field of view must be {MIN_FOV_DEG:g}° to {widest_deg:g}°, not {fov_deg:g}°"
         )
 
 
@@ -189,3 +222,11 @@ def pixel_grid(camera: Camera, count: int) -> Array:
     steps = np.linspace(-1, 1, count)
     offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     return camera.centre_px + offsets * (camera.centre_px + 0.5)
+
+
+def field_grid(camera: Camera, count: int) -> Array:
+    """The same, with those in a fisheye's black surround drawn in to where its circle may end."""
+    pixels = pixel_grid(camera, count)
+    if camera.corner_rad <= _USUAL_CIRCLE_RAD:
+        return pixels
+    return camera.project(drawn_in(camera.unproject(pixels), _USUAL_CIRCLE_RAD))
