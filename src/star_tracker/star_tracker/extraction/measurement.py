@@ -6,7 +6,6 @@ import numpy as np
 
 from star_tracker.extraction import tracing
 from star_tracker.extraction.colour import fit_colours
-from star_tracker.extraction.smear import directions, lengths_px
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.fitting import (
     FLUX,
@@ -17,6 +16,7 @@ from star_tracker.imaging.fitting import (
     position_covariances,
     unexplained_shares,
 )
+from star_tracker.imaging.paths import directions, lengths_px
 from star_tracker.maths.geometry import Array, median
 from star_tracker.model.frame import Frame
 from star_tracker.model.results import Centroids, Smear

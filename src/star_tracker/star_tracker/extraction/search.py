@@ -16,19 +16,14 @@ import numpy as np
 from star_tracker.extraction import spots, tracing
 from star_tracker.extraction.defect_map import DefectMap
 from star_tracker.extraction.measurement import Fitted, measure
-from star_tracker.extraction.smear import (
-    SMEARED_WIDTHS,
-    are_shorter,
-    estimate_smear,
-    lengths_px,
-    longest_px,
-)
+from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, estimate_smear, longest_px
 from star_tracker.extraction.streak_fit import LONG_WIDTHS, SmearGuess
 from star_tracker.extraction.streaks import StreakFinder, find_known_streaks
 from star_tracker.imaging.background import FlatImage, flatten
 from star_tracker.imaging.defects import erase_hits
 from star_tracker.imaging.fitting import STAR, WIDTH, Optics, measure_optics, unexplained_shares
 from star_tracker.imaging.local_sky import flatten_locally
+from star_tracker.imaging.paths import lengths_px
 from star_tracker.imaging.regions import FilteredImage
 from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import Frame

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from star_tracker.imaging.fitting import ANGLE, BEND, LENGTH2, WIDTH, covariances, flux_snrs
-from star_tracker.maths.geometry import Array, rotate
+from star_tracker.imaging.fitting import ANGLE, LENGTH2, WIDTH, covariances, flux_snrs
+from star_tracker.imaging.paths import directions, lengths_px
+from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera, pixel_grid
 from star_tracker.model.results import Smear
 
@@ -29,16 +30,6 @@ _CALIBRATED_LENS_ERROR, _ROUGH_LENS_ERROR = 0.003, 0.02
 SMEARED_WIDTHS = 2.2  # a shorter smear is a slightly wider spot
 
 
-def directions(stars: Array) -> Array:
-    """Unit vectors (n, 2, 2) along each streak and across it."""
-    cos, sin = np.cos(stars["value"][:, ANGLE]), np.sin(stars["value"][:, ANGLE])
-    return np.stack([cos, sin, -sin, cos], axis=1).reshape(-1, 2, 2)
-
-
-def lengths_px(stars: Array) -> Array:
-    return np.sqrt(stars["value"][:, LENGTH2])
-
-
 def is_cut(stars: Array, camera: Camera, margins_px: Array | float = 0) -> Array:
     """Whether an end of each streak lies at the frame's edge or beyond."""
     reaches_px = lengths_px(stars) / 2 + _EDGE_PX + margins_px
@@ -54,25 +45,6 @@ def pixel_flow(camera: Camera, positions_px: Array) -> Array:
 def longest_px(camera: Camera, turn_rad: Array) -> float:
     """The longest streak that a turn draws in the field."""
     return float(np.linalg.norm(pixel_flow(camera, pixel_grid(camera, 2)) @ turn_rad, axis=1).max())
-
-
-def give_shape(stars: Array, camera: Camera, smear: Smear) -> Array:
-    """Set and hold each star's length, direction and bend.
-
-    Returns the step from the middle of each streak to where its star was at mid-exposure: the
-    two differ because a star's speed changes across the field.
-    """
-    value = stars["value"]
-    rays = camera.unproject(value[:, :2])
-    start, end = camera.project(rotate(rays, smear.turn_rad * np.array([[[0.5]], [[-0.5]]])))
-    chords = end - start
-    value[:, LENGTH2] = (chords**2).sum(axis=1)
-    value[:, ANGLE] = np.arctan2(chords[:, 1], chords[:, 0])
-    axes = directions(stars)
-    along, across = np.einsum("nij,nj->in", axes, (start + end) / 2 - value[:, :2])
-    value[:, BEND] = 4 * across
-    stars["spread"][:, LENGTH2:] = 0
-    return -along[:, None] * axes[:, 0]
 
 
 def are_shorter(stars: Array, widths: float, count: int) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter, give_shape
+from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter
 from star_tracker.imaging.fitting import (
     LENGTH2,
     WIDTH,
@@ -13,6 +13,7 @@ from star_tracker.imaging.fitting import (
     measure_optics,
     start_from_regions,
 )
+from star_tracker.imaging.paths import give_shape
 from star_tracker.imaging.regions import HALF_HEIGHT_AREA, FilteredImage, is_round
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera

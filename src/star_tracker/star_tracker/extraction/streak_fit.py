@@ -8,15 +8,7 @@ import numpy as np
 
 from star_tracker.extraction import tracing
 from star_tracker.extraction.measurement import Fitted
-from star_tracker.extraction.smear import (
-    are_shorter,
-    directions,
-    estimate_smear,
-    give_shape,
-    is_cut,
-    lengths_px,
-    pixel_flow,
-)
+from star_tracker.extraction.smear import are_shorter, estimate_smear, is_cut, pixel_flow
 from star_tracker.extraction.spots import is_resolved
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.fitting import (
@@ -35,6 +27,7 @@ from star_tracker.imaging.fitting import (
     position_covariances,
     widened,
 )
+from star_tracker.imaging.paths import directions, give_shape, lengths_px
 from star_tracker.imaging.regions import Filtered
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera

@@ -6,7 +6,6 @@ from functools import cache
 import cv2
 import numpy as np
 
-from star_tracker.extraction.smear import directions, lengths_px
 from star_tracker.imaging.background import LARGE_FRAME_PIXELS
 from star_tracker.imaging.fitting import (
     ANGLE,
@@ -19,6 +18,7 @@ from star_tracker.imaging.fitting import (
     free_shape,
     new_stars,
 )
+from star_tracker.imaging.paths import directions, lengths_px
 from star_tracker.imaging.regions import MAX_REMAP_PX, Filtered, FilteredImage
 from star_tracker.maths.geometry import Array, median
 

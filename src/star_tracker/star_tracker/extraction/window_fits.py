@@ -13,7 +13,7 @@ import numpy as np
 from star_tracker.extraction import streak_fit, tracing
 from star_tracker.extraction.measurement import Fitted
 from star_tracker.extraction.search import Sensor
-from star_tracker.extraction.smear import directions, give_shape, lengths_px, longest_px
+from star_tracker.extraction.smear import longest_px
 from star_tracker.extraction.spots import FILTER_WIDTH_PX, WIDTH_PRIOR_SHARE, are_stars
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.boxes import BoxReader
@@ -25,6 +25,7 @@ from star_tracker.imaging.fitting import (
     measure_optics,
     new_stars,
 )
+from star_tracker.imaging.paths import directions, give_shape, lengths_px
 from star_tracker.imaging.regions import Filtered
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
