@@ -7,6 +7,7 @@ from pathlib import Path
 from star_tracker.cli.options import number
 from star_tracker.errors import InputError
 from star_tracker_benchmarks import (
+    all_sky,
     attitude,
     cameras,
     colour,
@@ -41,6 +42,8 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "orbit-mixtures": orbit.mixtures,
     "lenses": lenses.at_rest,
     "lenses-flown": lenses.flown,
+    "all-sky": all_sky.circles,
+    "all-sky-flown": all_sky.flown,
     "arrays": cameras.stacking,
     "calibration": cameras.calibration,
     "colour": colour.ratios,
