@@ -50,6 +50,23 @@ def test_every_pixel_leads_to_its_catalogue_place(lens, place_deg, mirrored, tmp
     assert np.abs(project_with_opencv(camera, rays) - pixels).max() < allowed_px
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize("k1", [-0.04, -0.11, 0.08])  # the second folds inside the frame
+def test_an_all_sky_circle_is_mapped_past_the_horizon(k1, mirrored, tmp_path):
+    camera = Camera(1280, 960, 270.0, 271.0, 690.0, 450.0, (k1,), "equidistant")
+    rotation, image = pointing(200, 50, 30), np.zeros((960, 1280), np.uint8)
+    write_wcs(solved(camera, rotation, mirrored), image, tmp_path / "a.fits")
+
+    rays = np.random.default_rng(0).normal(size=(2000, 3))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    rays = rays[rays[:, 2] > np.cos(np.radians(95))]
+    pixels = project_with_opencv(camera, rays)
+    places = WCS(fits.getheader(tmp_path / "a.fits")).pixel_to_world(*pixels.T)
+    expected = rotation.apply(rays * (-1 if mirrored else 1, 1, 1))
+    assert np.abs(places.cartesian.xyz.value.T - expected).max() < 1e-6
+
+
 @pytest.mark.parametrize(("shape", "kind", "value"), [((3,), np.uint8, 600), ((), np.float16, 200)])
 def test_pixels_that_fits_cannot_hold_are_converted(shape, kind, value, tmp_path):
     attitude = solved(LENSES["mild"][0], pointing(0, 0))

@@ -1,5 +1,6 @@
-"""Write a solution as a FITS world coordinate system: TAN, with SIP terms for distortion."""
+"""Write a solution as a FITS world coordinate system: TAN with SIP terms, or ZPN for a fisheye."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,14 @@ from astropy.wcs import WCS
 
 from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array, to_ra_dec, unit
-from star_tracker.model.camera import pixel_grid
+from star_tracker.model.camera import field_grid, pixel_grid
 from star_tracker.model.results import Attitude
 
 _SIP_ORDER = 7  # that of a lens's last radial term, k3 r⁷
 _GRID_SIDE = 3 * _SIP_ORDER  # enough points that the polynomial cannot swing between them
 _POWERS = [(p, q) for p in range(_SIP_ORDER + 1) for q in range(_SIP_ORDER + 1 - p) if p + q]
+# The tangent plane has no points at 90°, and past this a polynomial misses tan θ by over 0.05 px.
+_WIDEST_TAN_RAD = math.radians(50)
 
 
 def write_wcs(attitude: Attitude, pixels: Array, path: Path) -> None:
@@ -24,10 +27,12 @@ def write_wcs(attitude: Attitude, pixels: Array, path: Path) -> None:
         pixels = pixels.sum(axis=2, dtype=np.float32)
     elif pixels.dtype.kind == "f" and pixels.itemsize not in (4, 8):  # FITS has no other floats
         pixels = pixels.astype(np.float64)
-    fits.PrimaryHDU(pixels, _header(attitude)).writeto(path, overwrite=True)
+    is_wide = attitude.camera.is_fisheye and attitude.camera.corner_rad > _WIDEST_TAN_RAD
+    header = _fisheye_header(attitude) if is_wide else _tangent_header(attitude)
+    fits.PrimaryHDU(pixels, header).writeto(path, overwrite=True)
 
 
-def _header(attitude: Attitude) -> fits.Header:
+def _tangent_header(attitude: Attitude) -> fits.Header:
     """The WCS that best repeats the attitude's own mapping from pixels to the sky.
 
     In the SIP convention, a pixel (u, v) from the reference lies on the tangent plane at
@@ -43,29 +48,57 @@ def _header(attitude: Attitude) -> fits.Header:
     """
     camera = attitude.camera
     pixels = np.vstack([camera.centre_px, pixel_grid(camera, _GRID_SIDE)])
-    # A WCS gives catalogue places, so aberration is taken out again.
-    directions = unit(attitude.directions_icrs(pixels) - attitude.observer_velocity_c)
-    ra_deg, dec_deg = np.degrees(to_ra_dec(directions))
-    header = fits.Header({"RADESYS": "ICRS", "LONPOLE": 180.0})
-    for axis, name, value_deg in ((1, "RA---TAN", ra_deg[0]), (2, "DEC--TAN", dec_deg[0])):
-        header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = name, "deg"
-        header[f"CRVAL{axis}"] = value_deg
-    # With no reference pixel and no CD yet, a "pixel" is a degree on the tangent plane.
-    plane_deg = np.array(WCS(header).wcs_world2pix(ra_deg, dec_deg, 1))
-    if not np.isfinite(plane_deg).all():
-        raise InputError("no WCS can be written: the lens model fails in the image's corners")
-
+    header = fits.Header()
+    plane_deg = _onto_plane(attitude, pixels, "TAN", header)
     terms = _fit_polynomials(pixels - camera.centre_px, plane_deg)
     cd = np.column_stack([terms.pop((1, 0)), terms.pop((0, 1))])
+    _set_linear_part(header, camera.centre_px, cd)
     for axis in (1, 2):
         header[f"CTYPE{axis}"] += "-SIP"
-        header[f"CRPIX{axis}"] = camera.centre_px[axis - 1] + 1  # FITS counts from 1
-        header[f"CD{axis}_1"], header[f"CD{axis}_2"] = cd[axis - 1]
     header["A_ORDER"] = header["B_ORDER"] = _SIP_ORDER
     pixels_from_plane = np.linalg.pinv(cd)
     for (p, q), term in terms.items():
         header[f"A_{p}_{q}"], header[f"B_{p}_{q}"] = pixels_from_plane @ term
     return header
+
+
+def _fisheye_header(attitude: Attitude) -> fits.Header:
+    """The zenithal polynomial projection, whose radius Σ PV2_m θᵐ is the fisheye's own model.
+
+    Its reference pixel is the principal point, and CD is fitted over the field.
+    """
+    camera = attitude.camera
+    axis_px, grid_px = np.array([camera.cx, camera.cy]), field_grid(camera, _GRID_SIDE)
+    pixels = np.vstack([axis_px, grid_px[camera.has_rays(grid_px)]])
+    header = fits.Header()
+    for number, term in enumerate((1.0, *camera.distortion)):
+        header[f"PV2_{2 * number + 1}"] = term
+    plane_deg = _onto_plane(attitude, pixels, "ZPN", header)
+    cd = np.linalg.lstsq(pixels - axis_px, plane_deg.T, rcond=None)[0].T
+    _set_linear_part(header, axis_px, cd)
+    return header
+
+
+def _onto_plane(attitude: Attitude, pixels: Array, projection: str, header: fits.Header) -> Array:
+    """Centre the header's projection on the first pixel's direction; return each one's (x, y)."""
+    # A WCS gives catalogue places, so aberration is taken out again.
+    directions = unit(attitude.directions_icrs(pixels) - attitude.observer_velocity_c)
+    ra_deg, dec_deg = np.degrees(to_ra_dec(directions))
+    header["RADESYS"], header["LONPOLE"] = "ICRS", 180.0
+    for axis, name, value_deg in ((1, "RA---", ra_deg[0]), (2, "DEC--", dec_deg[0])):
+        header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = name + projection, "deg"
+        header[f"CRVAL{axis}"] = value_deg
+    # With no reference pixel and no CD yet, a "pixel" is a degree on the plane.
+    plane_deg = np.array(WCS(header).wcs_world2pix(ra_deg, dec_deg, 1))
+    if not np.isfinite(plane_deg).all():
+        raise InputError("no WCS can be written: the lens model fails in the image's corners")
+    return plane_deg
+
+
+def _set_linear_part(header: fits.Header, reference_px: Array, cd: Array) -> None:
+    for axis in (1, 2):
+        header[f"CRPIX{axis}"] = reference_px[axis - 1] + 1  # FITS counts from 1
+        header[f"CD{axis}_1"], header[f"CD{axis}_2"] = cd[axis - 1]
 
 
 def _fit_polynomials(offsets_px: Array, plane_deg: Array) -> dict[tuple[int, int], Array]:
