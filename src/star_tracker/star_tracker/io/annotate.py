@@ -14,7 +14,8 @@ _CAPTION_LEFT_PX, _CAPTION_LINE_PX = 8, 20
 _CAPTION_MARGIN_PX = 5
 _LABEL_SIZE, _CAPTION_SIZE = 0.4, 0.5  # OpenCV's font scale
 _GREEN, _ORANGE, _WHITE = (90, 230, 120), (240, 160, 60), (255, 255, 255)
-_BLACK_SKY_WHITE_PERCENTILES = 5, 50, 99.9
+_BLACK_SKY_PERCENTILES, _WHITE_PERCENTILE = (5, 50), 99.9
+_SKY_REACH_PX = 15  # each way from a detection, so that its own light is a small part
 _BRIGHTEST_SKY = 1 / 12  # of white, or a frame with few stars would show mostly noise
 _LINEAR_NOISES = 15  # brighter light is compressed, or the sunlit Earth would leave the stars black
 
@@ -27,7 +28,8 @@ def annotate(
     size = np.array(mono.shape[::-1])
     shrunk = np.maximum(np.round(size * min(_LONGEST_SIDE_PX / size.max(), 1)), 1).astype(int)
     mono = cv2.resize(mono, shrunk.tolist(), interpolation=cv2.INTER_AREA)
-    picture = cv2.cvtColor(_stretched(mono), cv2.COLOR_GRAY2RGB)
+    sky = _around(mono, detected_px * shrunk / size) if len(detected_px) else mono[::2, ::2]
+    picture = cv2.cvtColor(_stretched(mono, sky), cv2.COLOR_GRAY2RGB)
 
     def place(position_px: Array, shift: int = 0) -> tuple[int, int]:
         x, y = np.round((position_px + 0.5) * shrunk / size - 0.5)
@@ -50,9 +52,20 @@ def annotate(
     return picture
 
 
-def _stretched(mono: Array) -> Array:
+def _around(mono: Array, positions_px: Array) -> Array:
+    """The pixels near these places. They are sky, as a fisheye's black surround is not."""
+    steps = np.arange(-_SKY_REACH_PX, _SKY_REACH_PX + 1)
+    columns, rows = (
+        np.clip(np.round(middles).astype(int)[:, None] + steps, 0, side - 1)
+        for middles, side in zip(positions_px.T, mono.shape[::-1], strict=True)
+    )
+    return mono[rows[:, :, None], columns[:, None]]
+
+
+def _stretched(mono: Array, sky_pixels: Array) -> Array:
     """8-bit pixels with a dark sky and white stars."""
-    black, sky, white = np.percentile(mono[::2, ::2], _BLACK_SKY_WHITE_PERCENTILES)
+    black, sky = np.percentile(sky_pixels, _BLACK_SKY_PERCENTILES)
+    white = np.percentile(mono[::2, ::2], _WHITE_PERCENTILE)
     span = max(white - black, (sky - black) / _BRIGHTEST_SKY, 1e-9)
     noise = np.median(np.abs(np.diff(mono.ravel().astype(np.float32))))
     knee = _LINEAR_NOISES * noise or span
