@@ -1,11 +1,11 @@
 """Rates that one frame's centroids give or change, for the gyro and the identifier alike."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from star_tracker.maths.geometry import MIRROR_AXIS, MIRROR_SIGNS
+from star_tracker.model.camera import measures_angles
 from star_tracker.model.results import Centroids, Rate
 
 _MIN_STREAKS = 3  # two fix the smear, and a third checks it
@@ -16,7 +16,7 @@ def arc_rate(centroids: Centroids) -> Rate | None:
     smear, camera = centroids.smear, centroids.camera
     if not smear or smear.streak_count < _MIN_STREAKS or not centroids.exposure_s:
         return None
-    if math.isinf(camera.focal_tolerance):
+    if not measures_angles(camera):
         return None
     rate = smear.turn_rad / centroids.exposure_s
     # A rolling shutter lengthens or shortens streaks, depending on that sign.

@@ -210,6 +210,11 @@ class Camera:
         return inside[..., 0] & inside[..., 1]
 
 
+def measures_angles(camera: Camera) -> bool:
+    """Whether its scale is known at all. A fisheye's rough field leaves open its circle's size."""
+    return camera.focal_tolerance < (ROUGH_FOCAL_TOLERANCE if camera.is_fisheye else math.inf)
+
+
 def check_fov(fov_deg: float, widest_deg: float = MAX_FOV_DEG) -> None:
     if not MIN_FOV_DEG <= fov_deg <= widest_deg:
         raise InputError(

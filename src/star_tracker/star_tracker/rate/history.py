@@ -10,6 +10,7 @@ from star_tracker.maths.correspondence import FramePair, Turn, View
 from star_tracker.maths.geometry import IDENTITY
 from star_tracker.maths.matching import Points
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
+from star_tracker.model.camera import measures_angles
 from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate
 
@@ -63,6 +64,8 @@ class History:
             return NoResult(Cause.NO_EARLIER_FRAME, "no earlier frame with stars")
         if math.isinf(camera.focal_tolerance):
             return NoResult(Cause.NO_CALIBRATION, "no calibration or field of view")
+        if not measures_angles(camera):
+            return NoResult(Cause.NO_CALIBRATION, "a fisheye needs a calibration or a solved frame")
         before, self.follows_stars = earlier.view, earlier.are_stars
         if before.points.camera is not camera:  # the lens may have been learned in between
             before = replace(before, points=before.points._replace(camera=camera))
