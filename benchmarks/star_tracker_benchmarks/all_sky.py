@@ -36,7 +36,7 @@ LAWS = {
     "orthographic": Law((-1 / 6, 1 / 120, -1 / 5040, 1 / 362_880), (140.0, 165.0)),
 }
 _SIZES = (1280, 960), (1024, 1024), (1600, 900)
-_SMALLEST_CIRCLE = 0.8  # of the frame's shorter side; the largest is as wide as the frame
+_SMALLEST_CIRCLE, _LARGEST_CIRCLE = 0.6, 1.3  # of the frame's height, and of its width
 _OFF_CENTRE = 0.1  # of the shorter side, at most, along each axis
 _FRAMES, _FALSE_STARS = 30, 30
 _FLOWN_DEG_S, _FLIGHTS, _FLIGHT_FRAMES = (0.2, 2.0, 5.0), 3, 10
@@ -48,7 +48,7 @@ def random_circle(law: Law, rng: np.random.Generator) -> tuple[Scene, float]:
     diameter_deg = rng.uniform(*law.diameters_deg)
     edge_rad = math.radians(diameter_deg) / 2
     radius = edge_rad * np.polynomial.polynomial.polyval(edge_rad**2, (1, *law.series))
-    focal_px = rng.uniform(_SMALLEST_CIRCLE * height, width) / 2 / radius
+    focal_px = rng.uniform(_SMALLEST_CIRCLE * height, _LARGEST_CIRCLE * width) / 2 / radius
     cx, cy = np.array([width, height]) / 2 + height * rng.uniform(-_OFF_CENTRE, _OFF_CENTRE, 2)
     scene = replace(
         FISHEYE,
@@ -71,8 +71,9 @@ def circles(plan: Plan) -> Table:
     table = Table(
         "All-sky circles",
         f"{_FRAMES} cameras a row, one frame each. A circle is 140° to 185° across (165° if "
-        f"orthographic), from {_SMALLEST_CIRCLE} of the frame's height to all its width, and up to "
-        f"{_OFF_CENTRE} of the height off centre each way. Stars end at magnitude 3.5 to 5.5, "
+        f"orthographic), from {_SMALLEST_CIRCLE} of the frame's height to {_LARGEST_CIRCLE} of its "
+        f"width, and up to {_OFF_CENTRE} of the height off centre each way. "
+        "Stars end at magnitude 3.5 to 5.5, "
         f"among up to {_FALSE_STARS} false ones. A rough field is the circle's, up to 10% off. "
         "Errors and processor times are medians. Hopeless frames have no stars, and 10 to 300 "
         "false ones in the circle.",

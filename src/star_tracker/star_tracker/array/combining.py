@@ -13,9 +13,8 @@ from star_tracker.native import kernels
 # every pixel would take 64 times as long.
 _NODE_PX = 8
 _LOBES = 4  # of the Lanczos kernel, and so the margin that it needs; as in native/stack.c
-# Far outside its field a lens model folds back in. Rays are trusted out to a little beyond the
-# corner: this power of its cosine is about 14% more in angle.
-_BEYOND_CORNER_PX, _BEYOND_CORNER_POWER = 32.0, 1.3
+# Far outside its field a lens model folds back in, and the pixel there belongs to another ray.
+_SAME_RAY_RAD = 1e-6
 _NOWHERE_PX = -1e4  # so far out that no interpolation between nodes brings it into the image
 _MAX_WEIGHT = 4.0  # against the median camera's, so that one that is nearly black cannot take over
 _FEATHER_PX = 12  # a camera fades in over this much, so that its edge shifts no star
@@ -39,8 +38,9 @@ class Resampling:
         nodes = np.stack(np.meshgrid(columns, rows), axis=-1)
         rays = reference.unproject(nodes) @ reference_from_camera
         coarse = camera.project(rays).reshape(nodes.shape)
-        corner = camera.unproject(np.full((1, 2), -_BEYOND_CORNER_PX))[0]
-        outside = rays[:, 2] < corner[2] ** _BEYOND_CORNER_POWER
+        outside = np.abs(camera.unproject(coarse) - rays).max(axis=1) > _SAME_RAY_RAD
+        if reference.is_fisheye:  # its model may end before the frame does
+            outside |= ~reference.has_rays(nodes.reshape(-1, 2))
         coarse[outside.reshape(nodes.shape[:2])] = _NOWHERE_PX
         depths_px = (camera.centre_px - np.abs(coarse - camera.centre_px)).min(axis=2)
 

@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from star_tracker.imaging.regions import MAX_REMAP_PX, FilteredImage
-from star_tracker.maths.geometry import Array, cross, median, unit
+from star_tracker.maths.geometry import Array, cross, drawn_in, median, unit
 from star_tracker.model.camera import Camera, pixel_grid
 
 # Chosen, unless a derivation is given. "Widths" are the Gaussian filter's σ.
@@ -27,13 +27,14 @@ _RUN_STEP_WIDTHS = 2.3  # along a ring, where a streak is smooth, samples can li
 _SPOT_STEP_WIDTHS = 2  # the same, for a smear shorter than one step
 _MAX_LONGITUDE_STEP_RAD = 0.2  # so that the small rings near the axis are still followed
 _FIELD_MARGIN = 1.1  # times the corner's radius, up to which the lens model is trusted
+_REAR_RAD = 3.0  # a fisheye spreads the point behind it round a whole circle
 
 
 class _Band(NamedTuple):
     axes: Array  # rows: towards longitude 0, towards 90°, and the spin axis
     rings: tuple[float, float]  # angles from the spin axis
     longitudes: tuple[float, float]
-    cos_corner: float  # of the widest angle in the field
+    widest_rad: float  # from the boresight, up to which the lens model is trusted
 
 
 def matched_peaks(
@@ -68,7 +69,7 @@ def matched_peaks(
         near = (rings > inner - margin) & (rings < outer + margin)
         pad = margin / max(min(math.sin(inner), math.sin(outer)), margin) + angle_rad / 2
         span = max(longitudes[near].min(), -np.pi) - pad, min(longitudes[near].max(), np.pi) + pad
-        band = _Band(axes, (inner, outer), span, cos_corner=grid[:, 2].min())
+        band = _Band(axes, (inner, outer), span, _widest_rad(camera))
         bands.append(_search_band(filtered, camera, band, angle_rad, threshold_snr))
     peaks = np.concatenate(bands)
     peaks = peaks[np.argsort(-peaks[:, 0], kind="stable")[:_MAX_PEAKS]]
@@ -84,11 +85,19 @@ def matched_peaks(
     return found[:, 2:4], found[:, 1], found[:, 0]
 
 
+def _widest_rad(camera: Camera) -> float:
+    if not camera.is_fisheye:
+        return math.atan(_FIELD_MARGIN * math.tan(camera.corner_rad))
+    # Past a fold, rays would land in the image again and find each streak twice.
+    is_regular = camera.has_rays(pixel_grid(camera, 2)).all()
+    return min(camera.corner_rad * (_FIELD_MARGIN if is_regular else 1), _REAR_RAD)
+
+
 def _search_band(
     filtered: FilteredImage, camera: Camera, band: _Band, angle_rad: float, threshold_snr: float
 ) -> Array:
     """Rows of SNR, height, x, y, ring and longitude for each local peak."""
-    axes, rings, longitudes, cos_corner = band
+    axes, rings, longitudes, widest_rad = band
     ring_step = _RING_STEP_WIDTHS * filtered.width_px / camera.fx
     radius_px = camera.fx * math.sin(np.clip(np.pi / 2, *rings))
     run_step_px = _RUN_STEP_WIDTHS * filtered.width_px
@@ -107,11 +116,7 @@ def _search_band(
     around = np.cos(longitude)[:, None] * axes[0] + np.sin(longitude)[:, None] * axes[1]
     rays = np.sin(ring)[..., None] * around + np.cos(ring)[..., None] * axes[2]
     # Rays far outside the field are drawn in to just outside, where the lens model still holds.
-    least_z = np.hypot(rays[..., 0], rays[..., 1]) / (
-        _FIELD_MARGIN * math.tan(math.acos(cos_corner))
-    )
-    rays[..., 2] = np.maximum(rays[..., 2], least_z + 1e-12)
-    coarse = camera.project(rays).astype(np.float32)
+    coarse = camera.project(drawn_in(rays, widest_rad)).astype(np.float32)
     half = _NODE_SPACING // 2
     pixels = cv2.resize(coarse, None, fx=_NODE_SPACING, fy=_NODE_SPACING)[half:-half, half:-half]
 
@@ -127,4 +132,5 @@ def _search_band(
     snrs = heights / (filtered.noise_at(positions) * filtered.noise_gain * noise_gains[rows])
     peak_longitudes = longitude[0] + (columns + 0.5) * longitude_step
     peaks = np.column_stack([snrs, heights, positions, row_rings[rows], peak_longitudes])
-    return peaks[(snrs > threshold_snr) & (row_rings[rows] >= 0)]
+    is_on_sphere = (row_rings >= 0) & (row_rings <= np.pi)  # the margins run past both poles
+    return peaks[(snrs > threshold_snr) & is_on_sphere[rows]]

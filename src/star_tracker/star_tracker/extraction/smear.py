@@ -5,7 +5,7 @@ import numpy as np
 from star_tracker.imaging.fitting import ANGLE, LENGTH2, WIDTH, covariances, flux_snrs
 from star_tracker.imaging.paths import directions, lengths_px
 from star_tracker.maths.geometry import Array
-from star_tracker.model.camera import Camera, pixel_grid
+from star_tracker.model.camera import Camera, field_grid
 from star_tracker.model.results import Smear
 
 _MIN_SNR = 4.5  # of a streak's flux; a fainter one's shape is mostly noise
@@ -44,7 +44,7 @@ def pixel_flow(camera: Camera, positions_px: Array) -> Array:
 
 def longest_px(camera: Camera, turn_rad: Array) -> float:
     """The longest streak that a turn draws in the field."""
-    return float(np.linalg.norm(pixel_flow(camera, pixel_grid(camera, 2)) @ turn_rad, axis=1).max())
+    return float(np.linalg.norm(pixel_flow(camera, field_grid(camera, 2)) @ turn_rad, axis=1).max())
 
 
 def are_shorter(stars: Array, widths: float, count: int) -> bool:

@@ -19,8 +19,12 @@ PATCH_RAD = math.radians(40)
 RUNG_TOLERANCE = 0.08  # of the focal length
 _RUNG = 1 + 1.8 * RUNG_TOLERANCE  # at 2 tolerances apart, rungs would only just meet
 _BARREL_FOV_DEG = 50.0  # a wider lens is often nearer a fisheye than a pinhole
-_CIRCLE_FOV_DEG = 135.0  # from here, 10% under 150°, the lens may draw a circle inside the frame
-_SMALLEST_CIRCLE = 0.8  # its diameter, over the frame's shorter side
+_CIRCLE_FOV_DEG = 120.0  # from here the lens may draw a circle inside the frame
+# A circle's diameter is from this share of the frame's shorter side to this share of its width,
+# at which the frame shows only the middle of it.
+_SMALLEST_CIRCLE, _LARGEST_CIRCLE = 0.55, 1.45
+_MOST_RUNGS = 15  # enough for a frame three times as wide as it is high
+MOST_LENSES = 2 * _MOST_RUNGS  # each at two centres
 _SEARCHED_FOV_DEG = 100.0, 190.0  # when none is given: across the width, and across a circle
 _OFF_CENTRE_RAD = 0.1  # an axis that is assumed this near the true one bends shapes by under 2%
 _CENTRE_POINTS = 20  # fewer say nothing of where the sky is
@@ -39,14 +43,16 @@ def lenses(centroids: Centroids, camera: Camera) -> list[Camera]:
         widthwise_deg = circle_deg = camera.fov_deg
     else:
         return []
-    longest_px = camera.width / math.radians(widthwise_deg)
+    widthwise_px = camera.width / math.radians(widthwise_deg)
     fisheye = replace(camera, model="equidistant", distortion=())
     if circle_deg < _CIRCLE_FOV_DEG:
-        return [replace(fisheye, fx=longest_px, fy=longest_px * camera.fy / camera.fx)]
+        return [replace(fisheye, fx=widthwise_px, fy=widthwise_px * camera.fy / camera.fx)]
 
     shortest_px = _SMALLEST_CIRCLE * min(camera.size) / math.radians(circle_deg)
-    count = math.ceil(math.log(longest_px / shortest_px, _RUNG))
-    focals_px = (longest_px * _RUNG ** -np.arange(-1.0, count + 1)).tolist()
+    longest_px = max(_LARGEST_CIRCLE * camera.width / math.radians(circle_deg), widthwise_px)
+    first, last = (round(math.log(px / widthwise_px, _RUNG)) for px in (shortest_px, longest_px))
+    steps = sorted(range(first, last + 1), key=abs)[:_MOST_RUNGS]
+    focals_px = [widthwise_px * _RUNG**step for step in steps]
     return [
         replace(fisheye, fx=focal_px, fy=focal_px, cx=x, cy=y, focal_tolerance=RUNG_TOLERANCE)
         for focal_px in focals_px

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from star_tracker.identification.fisheye_search import MOST_LENSES
 from star_tracker.identification.matching import Match
 from star_tracker.maths.least_squares import FLOOR_CHOICES
 
@@ -21,9 +22,9 @@ LOST_IN_SPACE_LOG_PRIOR = -math.log(2 * 8 * math.pi**2)
 _WAYS_TO_START = 2  # predicted, or searched for
 _LENS_CHOICES = 20  # five models, at up to four slacks
 _FIELD_CHOICES = 20  # lenses that cover every field of view
-# Fisheyes tried for a frame with no calibration, at up to 30 focal lengths and centres, times 30,
-# so that all of them add next to nothing to the pinholes' chance of a false match.
-_FISHEYE_CHOICES = 900
+# Each fisheye that an uncalibrated frame is tried with pays for all of them, and 30 times more, so
+# that together they add next to nothing to the pinholes' chance of a false match.
+_FISHEYE_CHOICES = 30 * MOST_LENSES
 
 
 def false_match_probability(log_odds: float, log_prior: float) -> float:
