@@ -15,6 +15,7 @@ from star_tracker_benchmarks import (
     crowded,
     fusion,
     giving_up,
+    honesty,
     lenses,
     lock,
     orbit,
@@ -23,6 +24,7 @@ from star_tracker_benchmarks import (
     rate_papers,
     sparse,
     speed,
+    stale_lens,
 )
 from star_tracker_benchmarks.harness import Plan, Table
 
@@ -44,6 +46,9 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "lenses-flown": lenses.flown,
     "all-sky": all_sky.circles,
     "all-sky-flown": all_sky.flown,
+    "stale-lens": stale_lens.at_rest,
+    "stale-lens-flown": stale_lens.flown,
+    "honesty": honesty.on_real_sky,
     "arrays": cameras.stacking,
     "calibration": cameras.calibration,
     "colour": colour.ratios,

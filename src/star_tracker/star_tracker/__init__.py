@@ -12,6 +12,7 @@ from star_tracker.io.calibration import load_camera, save_camera
 from star_tracker.io.images import read_image
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
+from star_tracker.model.lens import CalibrationChange, LensEstimate
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.settings import Settings
 from star_tracker.tracker import Report, Tracker, solve
@@ -52,6 +53,7 @@ __all__ = [
     "Attitude",
     "AttitudeFilter",
     "Calibration",
+    "CalibrationChange",
     "Camera",
     "Cause",
     "Centroids",
@@ -59,6 +61,7 @@ __all__ = [
     "Frame",
     "GyroSettings",
     "InputError",
+    "LensEstimate",
     "NoResult",
     "Rate",
     "RelativeAttitude",

@@ -6,6 +6,8 @@ bool valid                     # false until a frame has been read; then nothing
 builtin_interfaces/Time stamp  # of the last frame that could be read
 Lens given                     # the camera that the frames came with; the guide holds only for it
 Lens learned
+float64[] lens_terms_px        # the warp of the pixels that `learned` leaves out; empty while it is `given`
+float64[] lens_covariance_px2  # of those terms, row by row
 bool mirrored
 bool unmatched                 # that frame had spots enough for a sky, and they matched none
 bool cluttered                 # the brightest things in a recent frame were not its stars

@@ -9,7 +9,7 @@ float64[9] rate_covariance_rad2_s2
 float64[3] acceleration_rad_s2
 float64[9] acceleration_covariance_rad2_s4
 
-Lens lens                      # as that frame's stars fitted it
+Lens lens                      # as it was known after that frame
 float64 scatter_px             # sigma of what that lens leaves unexplained
 float64 spot_width_px          # sigma
 

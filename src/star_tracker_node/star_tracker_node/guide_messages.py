@@ -14,6 +14,7 @@ from star_tracker.io.ros_messages import camera_fields, decode_camera, decode_re
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Directions, Orientation
 from star_tracker.model.guide import Guide, IdentifiedStars, Lock, Spin
+from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Smear
 from star_tracker_msgs import msg
 from star_tracker_node.publishing import nanoseconds, packed, time_message
@@ -32,15 +33,18 @@ def guide_message(header: Header, guide: Guide | None) -> msg.Guide:
         unmatched=guide.is_unmatched,
         cluttered=guide.is_cluttered,
         lock=[_lock_message(guide.lock)] if guide.lock else [],
+        lens_terms_px=packed(guide.lens.terms_px if guide.lens else ()),
+        lens_covariance_px2=packed(guide.lens.covariance_px2 if guide.lens else ()),
         **(_star_fields(guide.stars) if guide.stars else {}),
     )
 
 
 class GuideReader:
-    """Gives the same Camera for as long as the messages do, as it caches its own geometry."""
+    """Gives the same camera and lens for as long as the messages do, as both have caches."""
 
     def __init__(self) -> None:
         self._cameras: dict[str, tuple[msg.Lens, Camera]] = {}
+        self._last_lens: LensEstimate | None = None
 
     def read(self, message: msg.Guide) -> Guide | None:
         if not message.valid:
@@ -54,7 +58,22 @@ class GuideReader:
             message.unmatched,
             message.cluttered,
             self._lock(message.lock[0]) if message.lock else None,
+            self._lens(message) if message.lens_terms_px else None,
         )
+
+    def _lens(self, message: msg.Guide) -> LensEstimate:
+        camera, last = self._camera("learned", message.learned), self._last_lens
+        terms, covariance = np.array(message.lens_terms_px), np.array(message.lens_covariance_px2)
+        if covariance.size == terms.size**2:
+            covariance = covariance.reshape(terms.size, terms.size)
+        if not (
+            last
+            and last.camera is camera
+            and np.array_equal(last.terms_px, terms)
+            and np.array_equal(last.covariance_px2, covariance)
+        ):
+            last = self._last_lens = LensEstimate(camera, terms, covariance)
+        return last
 
     def _lock(self, message: msg.Lock) -> Lock:
         camera, variances = (

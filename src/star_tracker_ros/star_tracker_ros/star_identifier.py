@@ -119,9 +119,18 @@ class StarIdentifier(Stage):
             "stars": len(attitude.star_ids),
             "residual_px": f"{attitude.residual_px:.2f}",
         }
-        if attitude.calibration_error_px > _DRIFT_PX:
-            off = f"off by up to {attitude.calibration_error_px:.1f} px"
-            self.set_state(WARN, f"calibration drifting: {off}; calibrate again")
+        change = attitude.calibration_change
+        self.details |= {
+            "fov_deg": f"{attitude.fov_deg:.3f}",
+            "calibration_focal_error": f"{change.focal_share if change else 0:+.3%}",
+            "calibration_centre_error_px": f"{change.centre_px if change else 0:.1f}",
+            "calibration_error_px": f"{attitude.calibration_error_px:.2f}",
+        }
+        if given_deg := attitude.refuted_fov_deg:
+            found = f"{attitude.fov_deg:.1f}°, not the {given_deg:.1f}° given"
+            self.set_state(WARN, f"the field of view is {found}")
+        elif change and (change.corner_px > _DRIFT_PX or change.cause):
+            self.set_state(WARN, f"calibration drifting: {change}; calibrate again")
         else:
             self.set_state(OK, "tracking" if attitude.tracked else "solved lost in space")
 

@@ -27,6 +27,7 @@ def solved(camera, rotation, mirrored=False, velocity_c=(0, 0, 0)):
         camera=camera,
         icrs_from_camera=rotation.as_matrix(),
         mirrored=mirrored,
+        lens=None,
         observer_velocity_c=np.array(velocity_c),
     )
     attitude.directions_icrs = lambda pixels: Attitude.directions_icrs(attitude, pixels)

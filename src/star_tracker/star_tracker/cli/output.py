@@ -10,13 +10,14 @@ from tqdm import tqdm
 
 from star_tracker.errors import InputError
 from star_tracker.maths.geometry import ARCSEC_RAD, to_quaternion
+from star_tracker.model.lens import CalibrationChange
 from star_tracker.tracker import Report
 
 Record = dict[str, Any]
 
 _ATTITUDE_KEYS = (
     "ra_deg", "dec_deg", "north_angle_deg", "fov_deg", "mirrored", "residual_px",
-    "false_match_probability", "calibration_error_px",
+    "false_match_probability", "calibration_error_px", "refuted_fov_deg",
 )  # fmt: skip
 _RATE_KEYS = (
     "rate_rad_s", "rate_covariance", "rate_time", "rate_method", "rate_reason", "chord",
@@ -61,6 +62,7 @@ def _rate_record(report: Report | InputError) -> Record:
 def _attitude_record(name: str, report: Report | InputError) -> Record:
     record: Record = {"file": name, "time": None, "solved": False, "reason": None}
     record |= dict.fromkeys(("quaternion_xyzw", "attitude_covariance", *_ATTITUDE_KEYS))
+    record["calibration_change"] = None
     record |= {
         "stars": [],
         "detections": 0,
@@ -78,6 +80,8 @@ def _attitude_record(name: str, report: Report | InputError) -> Record:
     record["windows"], attitude = report.centroids.window_count, report.attitude
     if not attitude:
         return record | {"reason": attitude.reason}
+    if change := attitude.calibration_change:
+        record["calibration_change"] = change._asdict()
     stars = zip(attitude.star_positions_px.tolist(), attitude.star_ids.tolist(), strict=True)
     return record | {key: getattr(attitude, key) for key in _ATTITUDE_KEYS} | {
         "solved": True,
@@ -144,8 +148,10 @@ def _row(record: Record) -> str:
         return f"{'no attitude':^{len(_HEADING)}} {masked}  {name}: {reason}{unverified}"
     sigmas = np.sqrt(np.diag(record["attitude_covariance"])) / ARCSEC_RAD
     notes = " (mirrored)" if record["mirrored"] else ""
-    if record["calibration_error_px"]:
-        notes += f" (the calibration is off by up to {record['calibration_error_px']:.1f} px)"
+    if given_deg := record["refuted_fov_deg"]:
+        notes += f" (the field of view is {record['fov_deg']:.1f}°, not the {given_deg:.1f}° given)"
+    if change := record["calibration_change"]:
+        notes += f" (the calibration is {CalibrationChange(**change)})"
     return (
         f"{record['ra_deg']:10.5f} {record['dec_deg']:10.5f} {record['north_angle_deg']:8.3f} "
         f"{record['fov_deg']:8.3f} {len(record['stars']):5} "

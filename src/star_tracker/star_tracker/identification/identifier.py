@@ -1,6 +1,7 @@
 """The identification stage: centroids in; a verified attitude or a reason out, and the guide."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
@@ -11,20 +12,23 @@ import numpy as np
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.identification import motion, triangles
+from star_tracker.identification import motion, other_fields, triangles
 from star_tracker.identification.budget import Budget
 from star_tracker.identification.field import FieldCache
+from star_tracker.identification.lens_learner import LensLearner
 from star_tracker.identification.solution import Solution, orientation_of
-from star_tracker.identification.solver import FEW_STARS, FrameSolver, Prior
+from star_tracker.identification.solver import FEW_STARS, FrameSolver, Prior, unmatched
+from star_tracker.identification.spreading import learn_and_spread
 from star_tracker.maths.geometry import IDENTITY, Array, rotation_matrix
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Orientation
 from star_tracker.model.guide import Guide, IdentifiedStars, Lock, Spin
+from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate
 from star_tracker.settings import Settings
 
-_LEARNED_FOCAL_TOLERANCE = 0.004  # several times what one frame's stars leave of the focal length
+_KNOWN_CAMERAS = 8  # a live extractor may be using a guide that is several frames old
 _START_FLOOR_PX = 1.0  # for a rate that changed a little since it was measured
 # Stars worth a window: those that each hold this share of the information, within limits. The
 # fewest still verify with ease, and more than the most cost time for a few percent of accuracy.
@@ -65,8 +69,9 @@ class _Try(NamedTuple):
 class Identifier:
     """`identify` and `solve` take a frame on its own. `track` takes frames in order."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, lens: LensEstimate | None = None) -> None:
+        """`lens` is where to start, as from an earlier run. It serves frames of its own size."""
+        self._settings, self._starting_lens = settings, lens
         self._catalogue = Catalogue.named(settings.catalogue)
         self._velocity_km_s = np.array(settings.observer_velocity_km_s)
         self._site = settings.ground_site()
@@ -76,10 +81,23 @@ class Identifier:
 
     def reset(self) -> None:
         self.guide: Guide | None = None
-        self._lens_solution: Solution | None = None  # the last whose stars could test the lens
+        self._learner: LensLearner | None = None
+        self._cameras: deque[Camera] = deque(maxlen=_KNOWN_CAMERAS)  # that guides have held
+        self._has_solved = False
+        self._doubt = other_fields.FieldDoubt()
         self._spin = motion.SpinEstimator()
         self._cluttered_frames = 0  # still to come
         self._fields.clear()
+
+    @property
+    def lens(self) -> LensEstimate | None:
+        """As learned so far; None until there is a calibration or a solved frame."""
+        return self._learner.estimate if self._learner else self._starting_lens
+
+    def loosen(self, shift_px: float) -> None:
+        """Widen the lens's estimate, as every star's measured place may have moved by this much."""
+        if self._learner:
+            self._learner.loosen(shift_px)
 
     def identify(self, centroids: Centroids, budget: Budget | None = None) -> Attitude | NoResult:
         """Lost in space, whatever came before. The `budget` is a whole frame's unless given."""
@@ -89,10 +107,15 @@ class Identifier:
         self, centroids: Centroids, others: Iterable[Centroids], budget: Budget | None = None
     ) -> Identified:
         """The same, going on to `others`, the frame's further readings, until one is solved."""
-        _, centroids, solution = self._solve(centroids, others, None, False, budget or Budget())
-        return Identified(
-            centroids, solution if isinstance(solution, NoResult) else solution.attitude
+        learner = LensLearner(centroids.camera, self._starting_lens)
+        _, centroids, solution = self._solve(
+            centroids, others, None, learner, False, budget or Budget()
         )
+        if isinstance(solution, NoResult):
+            return Identified(centroids, solution)
+        if learner.correction or solution.is_refitted or solution.scatter_px:
+            solution = self._learn(learner, centroids, solution)[1]
+        return Identified(centroids, solution.attitude)
 
     def track(
         self,
@@ -102,16 +125,20 @@ class Identifier:
         budget: Budget | None = None,
     ) -> Identified:
         """`rate` is the gyro's. It gives a place to start, and undoes a rolling shutter's skew."""
-        guide = self.guide
-        if guide and not (centroids.stamp_ns >= guide.stamp_ns and guide.knows(centroids.camera)):
+        guide, camera = self.guide, centroids.camera
+        if guide and not (
+            centroids.stamp_ns >= guide.stamp_ns
+            and (guide.knows(camera) or camera in self._cameras)
+        ):
             self.reset()
+        learner = self._learner = self._learner or LensLearner(camera, self._starting_lens)
         measured = flip_if_mirrored(rate, centroids) if rate else None
         reading, centroids, solution = self._solve(
-            centroids, others, measured, True, budget or Budget()
+            centroids, others, measured, learner, True, budget or Budget()
         )
         if self._settings.identification_method == "none":
             return Identified(centroids, _SWITCHED_OFF)
-        guide = self.guide or Guide(centroids.stamp_ns, centroids.camera, centroids.camera)
+        guide = self.guide or Guide(centroids.stamp_ns, camera, camera)
         self._cluttered_frames = _CLUTTER_MEMORY if reading else max(self._cluttered_frames - 1, 0)
         if isinstance(solution, NoResult):
             is_unmatched = solution.cause == Cause.NO_MATCH and _should_match(centroids.camera)
@@ -120,47 +147,76 @@ class Identifier:
             )
             return Identified(centroids, solution)
 
+        if not (solution.attitude.tracked or self._carries_lens(centroids)):
+            learner = LensLearner(guide.given_camera)
+        learner, solution = self._learn(learner, centroids, solution)
+        self._learner, self._has_solved = learner, True
+        self._doubt.matched()
         attitude = solution.attitude
-        camera = guide.camera if self._lens_solution else _learned(centroids, attitude)
-        if len(attitude.star_ids) > FEW_STARS or not self._lens_solution:
-            self._lens_solution = solution
-        spin = self._spin.update(centroids, orientation_of(attitude), measured, attitude.tracked)
-        chosen = attitude.centroid_indices
+        lens = attitude.lens if self._carries_lens(centroids) else None
+        camera = lens.camera if lens else guide.given_camera
+        if camera is not guide.camera:
+            self._cameras.append(camera)
+        learned, chosen = centroids.through(camera), attitude.centroid_indices
+        spin = self._spin.update(learned, orientation_of(attitude), measured, attitude.tracked)
         stars = IdentifiedStars(
             attitude.star_positions_px, centroids.covariances_px2.take(chosen, axis=0),
-            centroids.fluxes[chosen], centroids.spot_width_px, centroids.smear,
+            centroids.fluxes[chosen], centroids.spot_width_px, learned.smear,
         )  # fmt: skip
+        lock = None
+        if self._settings.tracking:
+            lock = self._lock(centroids, solution, stars, spin, learner.warp_px)
         self.guide = Guide(
             centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,
-            self._cluttered_frames > 0,
-            self._lock(centroids, solution, stars, spin) if self._settings.tracking else None,
+            self._cluttered_frames > 0, lock, lens,
         )  # fmt: skip
-        return Identified(centroids, self._spin.at_mid_exposure(attitude, centroids))
+        return Identified(centroids, self._spin.at_mid_exposure(attitude, learned))
+
+    def _learn(
+        self, learner: LensLearner, centroids: Centroids, solution: Solution
+    ) -> tuple[LensLearner, Solution]:
+        def solver_of(straightened: Centroids) -> FrameSolver:
+            fields = FieldCache(self._catalogue)
+            return FrameSolver(straightened, self._catalogue, self._observer, fields, is_first=True)
+
+        return learn_and_spread(learner, centroids, solution, solver_of)
+
+    def _carries_lens(self, centroids: Centroids) -> bool:
+        """Frames with no times and no calibration may be unrelated pictures, unless they track."""
+        return centroids.timed or centroids.camera.calibrated or bool(self._starting_lens)
 
     def _solve(
-        self, first: Centroids, others: Iterable[Centroids], rate: Rate | None, in_order: bool,
-        budget: Budget,
+        self, first: Centroids, others: Iterable[Centroids], rate: Rate | None,
+        learner: LensLearner, in_order: bool, budget: Budget,
     ) -> _Solved:  # fmt: skip
-        """Each reading from the lock, then lost in space; then each by the deep search."""
+        """Each reading from the lock, then lost in space; then other fields; then deeply."""
         method = self._settings.identification_method
         if method == "none":
             return _Solved(0, first, _SWITCHED_OFF)
         observer = self._observer = Observer.at(first.stamp_ns, self._velocity_km_s, self._site)
         fields = self._fields if in_order else FieldCache(self._catalogue)
         mirrored: bool | None = first.mirrored or None
-        if in_order and self.guide and self._lens_solution:
+        if in_order and self.guide and self._has_solved:
             mirrored = self.guide.mirrored
         tries: list[_Try] = []
         weak: list[_Solved] = []
+        spare = other_fields.budget_for(first.camera, budget)
+
+        def solver_of(centroids: Centroids, number: int) -> FrameSolver:
+            return FrameSolver(centroids, self._catalogue, observer, fields, is_first=not number)
+
         for number, centroids in enumerate(chain([first], others)):
             if any(_are_alike(centroids, earlier.centroids) for earlier in tries):
                 continue
-            solver = FrameSolver(centroids, self._catalogue, observer, fields, is_first=not number)
-            if in_order and (held := self._hold_lock(solver, centroids, rate)):
+            straightened = learner.straightened(centroids)
+            solver = solver_of(straightened, number)
+            if in_order and (held := self._hold_lock(solver, straightened, rate)):
                 # A few stars among many are a weaker answer than the whole sky may have.
                 if len(held.attitude.star_ids) >= min(len(centroids), FEW_STARS + 1):
                     return _Solved(number, centroids, held)
                 weak.append(_Solved(number, centroids, held))
+            if not self._carries_lens(centroids):
+                solver = solver_of(centroids, number)
             rates_rad_s = motion.rates_to_try(centroids, rate)
             share = budget.part(_OTHER_READING_SHARE if number else _FIRST_READING_SHARE)
             found = solver.lost_in_space(rates_rad_s, method, mirrored, share)
@@ -169,6 +225,16 @@ class Identifier:
                 if not _is_doubtful(solved := _Solved(number, centroids, found)):
                     return solved
                 weak.append(solved)
+        # The next reading says more if it is blinded, or if clutter made the first drop the stars.
+        first_try, next_try = tries[0], tries[min(1, len(tries) - 1)]
+        is_richer = len(next_try.centroids) > 2 * len(first_try.centroids)
+        telling = next_try if is_richer or next_try.centroids.blinded else first_try
+        why = telling.found
+        if not weak and self._doubts_field(telling, in_order, spare):
+            solver = solver_of(other_fields.of_any_field(telling.centroids), 1)
+            if found := solver.lost_in_space([None], method, mirrored, spare):
+                return _Solved(0, telling.centroids, found)
+            why = unmatched(telling.centroids, at_any_field=True)
         crowded = [
             each for each in tries if len(each.centroids) >= _CROWDED_SPOTS and not each.found
         ]
@@ -177,39 +243,31 @@ class Identifier:
             if found := tried.solver.lost_in_space(tried.rates_rad_s, "deep", mirrored, share):
                 weak.append(_Solved(1, tried.centroids, found))
                 break
-        if weak:
-            return min(weak, key=_volume)
-        # The next reading says more if it is blinded, or if clutter made the first drop the stars.
-        first_try, next_try = tries[0], tries[min(1, len(tries) - 1)]
-        is_richer = len(next_try.centroids) > 2 * len(first_try.centroids)
-        telling = next_try if is_richer or next_try.centroids.blinded else first_try
-        return _Solved(0, telling.centroids, telling.found)
+        return min(weak, key=_volume) if weak else _Solved(0, telling.centroids, why)
+
+    def _doubts_field(self, tried: _Try, in_order: bool, budget: Budget) -> bool:
+        centroids, found = tried.centroids, tried.found
+        if budget.exhausted or not (isinstance(found, NoResult) and found.cause == Cause.NO_MATCH):
+            return False
+        is_alone = not (in_order and self._carries_lens(centroids))
+        return is_alone or self._doubt.is_due(centroids.camera)
 
     def _hold_lock(
         self, solver: FrameSolver, centroids: Centroids, rate: Rate | None
     ) -> Solution | None:
-        guide, last = self.guide, self._lens_solution
-        if not (guide and last and (lock := guide.lock)) or centroids.stamp_ns <= lock.stamp_ns:
+        guide = self.guide
+        if not (guide and (lock := guide.lock)) or centroids.stamp_ns <= lock.stamp_ns:
             return None
         prior = Prior(lock, centroids.stamp_ns, guide.mirrored)
         for start, rate_rad_s in _starts(lock, prior, centroids, rate):
-            if held := solver.from_start(start, rate_rad_s, prior, last.lens_fit):
+            if held := solver.from_start(start, rate_rad_s, prior):
                 return held
-            if last.lens_fit and (
-                held := solver.through_lens(lock.camera, lock.scatter_px, start, rate_rad_s, prior)
-            ):
-                # The lens is no better known than when it was fitted.
-                covariance = held.attitude.covariance_rad2 + last.attitude.covariance_rad2
-                attitude = replace(
-                    held.attitude, covariance_rad2=covariance,
-                    calibration_error_px=last.attitude.calibration_error_px,
-                )  # fmt: skip
-                return Solution(attitude, held.ranks, lock.scatter_px, last.lens_fit)
         return None
 
     def _lock(
-        self, centroids: Centroids, solution: Solution, stars: IdentifiedStars, spin: Spin | None
-    ) -> Lock:
+        self, centroids: Centroids, solution: Solution, stars: IdentifiedStars, spin: Spin | None,
+        warp_px: float,
+    ) -> Lock:  # fmt: skip
         attitude, order = solution.attitude, solution.ranks.argsort()
         weights = 1 / (
             stars.covariances_px2[:, 0, 0]
@@ -230,8 +288,9 @@ class Identifier:
             min(margin_rad, _MAX_LOOK_AHEAD_RAD), depth, centroids.spot_width_px,
         )  # fmt: skip
         return Lock(
-            centroids.stamp_ns, orientation, spin, attitude.camera, solution.scatter_px,
-            centroids.spot_width_px, field.directions, depth, found,
+            centroids.stamp_ns, orientation, spin, attitude.camera,
+            math.hypot(solution.scatter_px, warp_px), centroids.spot_width_px, field.directions,
+            depth, found,
         )  # fmt: skip
 
 
@@ -286,10 +345,3 @@ def _are_alike(one: Centroids, other: Centroids) -> bool:
 def _should_match(camera: Camera) -> bool:
     """A narrower field holds mostly stars that the catalogue does not."""
     return camera.fov_deg >= triangles.SEARCHED_FOV_DEG[0]
-
-
-def _learned(centroids: Centroids, attitude: Attitude) -> Camera:
-    """Frames with no times may be unrelated pictures, so no lens is carried between them."""
-    if centroids.camera.calibrated or not centroids.timed:
-        return centroids.camera
-    return replace(attitude.camera, focal_tolerance=_LEARNED_FOCAL_TOLERANCE)

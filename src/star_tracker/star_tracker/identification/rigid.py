@@ -19,8 +19,9 @@ from star_tracker.maths.matching import (
     pair_equations,
 )
 from star_tracker.maths.pairing import log_odds_of_pairs
-from star_tracker.maths.projection import Shutter
+from star_tracker.maths.projection import shutter_of
 from star_tracker.model.directions import Orientation
+from star_tracker.model.results import Centroids
 
 # A lens is doubted if its stars scatter by more than a good calibration leaves, if many are
 # outliers, or if freeing its seven terms gains a χ² that chance gives one frame in 200.
@@ -33,6 +34,7 @@ class RigidMatch(NamedTuple):
     points: Points
     field: Field
     match: RotationMatch
+    rate_rad_s: Array | None  # that undid a rolling shutter's skew
 
     @property
     def stars(self) -> Array:
@@ -65,10 +67,12 @@ class RigidMatch(NamedTuple):
 
 
 def match_rigidly(
-    points: Points, field: Field, start: Orientation, shutter: Shutter, depth: int
+    centroids: Centroids, field: Field, start: Orientation, rate_rad_s: Array | None, depth: int
 ) -> RigidMatch | None:
+    points = Points(centroids.camera, centroids.positions_px, centroids.covariances_px2)
+    shutter = shutter_of(rate_rad_s, centroids.line_delay_s)
     match = match_rotation(points, field.directions, start, lambda _: shutter, depth)
-    return RigidMatch(points, field, match) if match else None
+    return RigidMatch(points, field, match, rate_rad_s) if match else None
 
 
 def start_of(hypothesis: Hypothesis) -> Orientation:

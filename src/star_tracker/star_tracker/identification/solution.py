@@ -1,12 +1,12 @@
 """A verified match as an attitude, with what the next frame needs to know of it."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification import lens
-from star_tracker.identification.hypothesis import Hypothesis
 from star_tracker.identification.matching import Match
 from star_tracker.identification.rigid import RigidMatch
 from star_tracker.maths.geometry import MIRROR_COLUMNS, MIRROR_SIGNS, Array
@@ -18,7 +18,9 @@ class Solution(NamedTuple):
     attitude: Attitude
     ranks: Array  # each star's place by brightness in the field, from 1
     scatter_px: float = 0.0  # σ of what the lens leaves unexplained
-    lens_fit: Hypothesis | None = None  # if the lens had to be fitted
+    is_refitted: bool = False  # whether the match had to free the lens
+    blend_variances_rad2: Array | float = 0.0  # of each star's direction
+    rate_rad_s: Array | None = None  # that undid a rolling shutter's skew
 
 
 class Verdict(NamedTuple):
@@ -37,28 +39,29 @@ class Verdict(NamedTuple):
             matrix, covariance = matrix * MIRROR_COLUMNS, covariance * MIRROR_SIGNS
         attitude = self._attitude(
             matrix, covariance, found.stars, match.points, match.residuals_px.ravel(),
-            camera=found.points.camera, mirrored=mirrored, calibration_error_px=0.0,
+            camera=found.points.camera, mirrored=mirrored,
             star_directions_icrs=found.field.directions.vectors.take(match.stars, axis=0),
         )  # fmt: skip
-        return Solution(attitude, match.ranks, math.sqrt(match.fit.estimate.floor_variance))
+        scatter_px = math.sqrt(match.fit.estimate.floor_variance)
+        blends_rad2 = found.field.directions.covariances_rad2[match.stars, 0, 0]
+        return Solution(attitude, match.ranks, scatter_px, False, blends_rad2, found.rate_rad_s)
 
     def of_lens_fit(self, match: Match) -> Solution:
         hypothesis = match.hypothesis
         terms, mirrored = hypothesis.lens_terms, hypothesis.mirrored
-        given = fitted = self.centroids.camera
-        error_px = 0.0
+        fitted = self.centroids.camera
         if terms.any():
             fitted = lens.corrected_camera(hypothesis.detections.camera, terms, mirrored)
-            if given.calibrated:
-                error_px = lens.largest_shift_px(given, terms, mirrored)
         attitude = self._attitude(
             hypothesis.icrs_from_camera, match.estimate.solution.covariance[:3, :3], match.stars,
             match.detections, match.residuals.ravel() * fitted.fx, camera=fitted,
-            mirrored=mirrored, calibration_error_px=error_px,
-            star_directions_icrs=match.directions_icrs,
+            mirrored=mirrored, star_directions_icrs=match.directions_icrs,
         )  # fmt: skip
         scatter_px = math.sqrt(match.estimate.floor_variance) * fitted.fx
-        return Solution(attitude, match.ranks, scatter_px, hypothesis if terms.any() else None)
+        return Solution(
+            attitude, match.ranks, scatter_px, bool(terms.any()), match.blend_variances_rad2,
+            hypothesis.detections.rate_rad_s,
+        )  # fmt: skip
 
     def _attitude(
         self, matrix: Array, covariance: Array, stars: Array, points: Array, residuals_px: Array,
@@ -79,6 +82,7 @@ class Verdict(NamedTuple):
             false_match_probability=max(
                 self.false_match_probability, centroids.false_match_probability
             ),
+            calibration_error_px=0.0,
             tracked=self.tracked,
             observer_velocity_c=self.observer.velocity_c,
             **rest,
@@ -91,3 +95,11 @@ def orientation_of(attitude: Attitude) -> Orientation:
     if attitude.mirrored:
         return Orientation(matrix * MIRROR_COLUMNS, covariance * MIRROR_SIGNS)
     return Orientation(matrix, covariance)
+
+
+def with_orientation(attitude: Attitude, orientation: Orientation, **changes: Any) -> Attitude:
+    """The reverse of `orientation_of`."""
+    matrix, covariance = orientation
+    if attitude.mirrored:
+        matrix, covariance = matrix * MIRROR_COLUMNS, covariance * MIRROR_SIGNS
+    return replace(attitude, icrs_from_camera=matrix, covariance_rad2=covariance, **changes)

@@ -12,20 +12,18 @@ from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification import lens, sparse, triangles, voting
 from star_tracker.identification.budget import Budget
-from star_tracker.identification.field import FieldCache
-from star_tracker.identification.hypothesis import NO_SEEDS, Detections, Hypothesis
+from star_tracker.identification.field import Field, FieldCache
+from star_tracker.identification.hypothesis import Detections, Hypothesis
 from star_tracker.identification.lens_choice import match_with_lens
 from star_tracker.identification.rigid import RigidMatch, match_rigidly, start_of
-from star_tracker.identification.solution import Solution, Verdict
+from star_tracker.identification.solution import Solution, Verdict, orientation_of
 from star_tracker.identification.verification import (
     LOST_IN_SPACE_LOG_PRIOR,
     false_match_probability,
     log_odds_with_lens,
 )
 from star_tracker.maths.geometry import MIRROR_COLUMNS, MIRROR_SIGNS, Array
-from star_tracker.maths.matching import MAX_FALSE_MATCH_PROBABILITY, Points, log_prior
-from star_tracker.maths.projection import shutter_of
-from star_tracker.model.camera import Camera
+from star_tracker.maths.matching import MAX_FALSE_MATCH_PROBABILITY, log_prior
 from star_tracker.model.directions import Orientation
 from star_tracker.model.guide import Lock
 from star_tracker.model.results import Cause, Centroids, NoResult
@@ -37,7 +35,6 @@ _STARS_PER_DETECTION, _SPARE_STARS = 2, 20
 _START_SIGMAS, _MAX_START_RAD = 3.0, 0.1  # of a start, to be covered by the catalogue's field
 _OTHER_READING_PRICE = 100.0  # so that all further readings add next to no chance of a false match
 _LENS_CHANGE_LOG_ODDS = 10.0  # what a held lock may lack, and a freed lens yet make up
-_LEAST_LENS_START_PX = 3.0  # a refitted lens moves the stars as well
 _SEARCHES = {
     "triangles": triangles.search,
     "deep": triangles.search_deeply,
@@ -91,39 +88,26 @@ class FrameSolver:
         # So few stars cannot choose a skew, nor pay for the choice of a reading.
         if sparse.applies(centroids) and len(readings) == 1 and not self._log_price:
             return self._search_sparse(readings[0], mirrored)
-        return _explain(centroids)
+        return unmatched(centroids)
 
     def from_start(
-        self,
-        start: Orientation,
-        rate_rad_s: Array | None,
-        prior: Prior,
-        lens_fit: Hypothesis | None,
+        self, start: Orientation, rate_rad_s: Array | None, prior: Prior
     ) -> Solution | None:
         """`start` may have come from this frame's own stars, so the odds use the `prior` alone."""
-        camera = self._centroids.camera
-        if camera.calibrated and not lens_fit:
-            found = self._match(camera, start, rate_rad_s)
-            return self._settle(found, rate_rad_s, prior.mirrored, prior) if found else None
-        if not lens_fit or len(self._centroids) <= FEW_STARS:
-            return None
-        matrix, covariance = start
-        hypothesis = replace(
-            lens_fit,
-            detections=Detections(self._centroids, lens_fit.detections.camera, rate_rad_s),
-            icrs_from_camera=matrix * MIRROR_COLUMNS if prior.mirrored else matrix,
-            seeds=NO_SEEDS,
-            attitude_sigma_rad=max(_sigma_rad(covariance), _LEAST_LENS_START_PX / camera.fx),
-        )
-        return self._fit_lens(hypothesis, prior)
+        found = self._match(start, rate_rad_s)
+        return self._settle(found, prior.mirrored, prior) if found else None
 
-    def through_lens(
-        self, camera: Camera, scatter_px: float, start: Orientation, rate_rad_s: Array | None,
-        prior: Prior,
-    ) -> Solution | None:  # fmt: skip
-        """Hold a lock with stars too few to fit the lens again, through the last one fitted."""
-        found = self._match(camera, start, rate_rad_s, scatter_px)
-        return self._verify(found, prior.mirrored, prior) if found else None
+    def match_again(self, verified: Solution, chosen: Array) -> Solution | None:
+        """The pairs among the `chosen` centroids, from an attitude that is already verified."""
+        centroids, start = self._centroids, orientation_of(verified.attitude)
+        found = match_rigidly(
+            centroids.only(chosen), self._field_at(start), start, verified.rate_rad_s, self._depth
+        )
+        if not found:
+            return None
+        found = found._replace(match=found.match._replace(points=chosen[found.match.points]))
+        verdict = Verdict(centroids, self._catalogue, self._observer, 0.0, False)
+        return verdict.of_rigid(found, verified.attitude.mirrored)
 
     def _search(self, detections: Detections, method: str, budget: Budget) -> Solution | None:
         """The first hypothesis that is verified."""
@@ -134,37 +118,29 @@ class FrameSolver:
             if hypothesis.lens_slack:
                 solution = self._fit_lens(hypothesis, None)
             else:
-                rate_rad_s = detections.rate_rad_s
-                found = self._match(detections.camera, start_of(hypothesis), rate_rad_s)
+                found = self._match(start_of(hypothesis), detections.rate_rad_s)
                 if not found or len(found.match.points) < FEW_STARS:
                     continue
-                solution = self._settle(found, rate_rad_s, hypothesis.mirrored, None)
+                solution = self._settle(found, hypothesis.mirrored, None)
             if solution:
                 return solution
         return None
 
-    def _match(
-        self, camera: Camera, start: Orientation, rate_rad_s: Array | None, scatter_px: float = 0.0
-    ) -> RigidMatch | None:
+    def _match(self, start: Orientation, rate_rad_s: Array | None) -> RigidMatch | None:
+        return match_rigidly(self._centroids, self._field_at(start), start, rate_rad_s, self._depth)
+
+    def _field_at(self, start: Orientation) -> Field:
         centroids, (matrix, covariance) = self._centroids, start
         margin_rad = min(_START_SIGMAS * _sigma_rad(covariance), _MAX_START_RAD)
-        field = self._fields.around(
-            camera, self._observer, matrix[:, 2], margin_rad, self._depth, centroids.spot_width_px
-        )
-        covariances = centroids.covariances_px2
-        if scatter_px:
-            covariances = covariances + scatter_px**2 * np.eye(2)
-        points = Points(camera, centroids.positions_px, covariances)
-        shutter = shutter_of(rate_rad_s, centroids.line_delay_s)
-        return match_rigidly(points, field, start, shutter, self._depth)
+        return self._fields.around(
+            centroids.camera, self._observer, matrix[:, 2], margin_rad, self._depth,
+            centroids.spot_width_px,
+        )  # fmt: skip
 
-    def _settle(
-        self, found: RigidMatch, rate_rad_s: Array | None, mirrored: bool, prior: Prior | None
-    ) -> Solution | None:
+    def _settle(self, found: RigidMatch, mirrored: bool, prior: Prior | None) -> Solution | None:
         """Verify a rigid match, or free the lens first if the stars disagree with it."""
         centroids, match = self._centroids, found.match
-        # A lens changes slowly, so frames read in windows test it only if their stars scatter.
-        is_due = not centroids.window_count or match.fit.estimate.floor_variance > 0
+        is_due = not centroids.window_count  # windows hold no more stars for a freer lens to find
         if (
             is_due
             and prior
@@ -175,7 +151,7 @@ class FrameSolver:
             return self._verify(found, mirrored, prior)
         matrix = match.orientation.reference_from_image
         hypothesis = Hypothesis(
-            Detections(centroids, found.points.camera, rate_rad_s),
+            Detections(centroids, centroids.camera, found.rate_rad_s),
             matrix * MIRROR_COLUMNS if mirrored else matrix, mirrored, np.zeros(len(lens.TERMS)),
             lens.DOUBTED_SLACK, (match.points, found.stars),
         )  # fmt: skip
@@ -241,15 +217,16 @@ def _sigma_rad(covariance: Array) -> float:
     return math.sqrt(max(covariance.item(0, 0), covariance.item(1, 1)))
 
 
-def _explain(centroids: Centroids) -> NoResult:
+def unmatched(centroids: Centroids, at_any_field: bool = False) -> NoResult:
+    """Why a search found nothing. `at_any_field` says that it went beyond the camera's own."""
     count, camera = len(centroids), centroids.camera
     if centroids.blinded or count <= FEW_STARS:
         return centroids.why_too_few()
+    span = "from {:g}° to {:g}°".format(*triangles.SEARCHED_FOV_DEG)
+    field = f"a field of view of {camera.fov_deg:.1f}°"
     if math.isinf(camera.focal_tolerance):
-        narrow, wide = triangles.SEARCHED_FOV_DEG
-        field = f"any field of view from {narrow:g}° to {wide:g}°"
-    else:
-        field = f"a field of view of {camera.fov_deg:.1f}°"
-        field += "; check it, or leave it to be searched for"
+        field = f"any field of view {span}"
+    elif at_any_field:
+        field += f", nor at any other {span}"
     reason = f"{count} stars found, but they did not match the sky at {field}"
     return NoResult(Cause.NO_MATCH, reason)

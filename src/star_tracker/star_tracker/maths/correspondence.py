@@ -23,6 +23,7 @@ from star_tracker.maths.pairing import log_odds_of_pairs
 from star_tracker.maths.projection import GLOBAL_SHUTTER, Shutter, directions_of
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Directions, Orientation
+from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Centroids
 
 MAX_FALSE_TURN_PROBABILITY = 1e-5  # as strict as two stars can meet
@@ -67,6 +68,14 @@ class View:
         points = Points(camera, positions[stars], covariances[stars])
         return View(points, self.fluxes[stars], self.line_delay_s)
 
+    def through(self, lens: LensEstimate | None) -> "View":
+        """With the stars where the lens's camera would have put them."""
+        if not lens:
+            return self
+        _, positions, covariances = self.points
+        points = Points(lens.camera, lens.straighten(positions), covariances)
+        return View(points, self.fluxes, self.line_delay_s)
+
     @cached_property
     def directions(self) -> Directions:
         return directions_of(*self.points)
@@ -97,9 +106,28 @@ class Correspondence(NamedTuple):
     later: Array
 
 
+def turn_slopes(lens: LensEstimate, earlier: Points, later: Points, found: Correspondence) -> Array:
+    """How the turn R moves with the lens's terms: its two ends move, so it is S₁ − Rᵀ S₀."""
+    variances = earlier.covariances_px2[found.earlier] + later.covariances_px2[found.later]
+    variances = variances.trace(axis1=1, axis2=2)
+    start = lens.turn_slopes(earlier.positions_px[found.earlier], variances)
+    end = lens.turn_slopes(later.positions_px[found.later], variances)
+    return end - found.orientation.reference_from_image.T.dot(start)
+
+
 class FramePair:
-    def __init__(self, earlier: View, later: View, gap_s: float) -> None:
-        self.earlier, self.later, self.gap_s = earlier, later, gap_s
+    def __init__(
+        self, earlier: View, later: View, gap_s: float, lens: LensEstimate | None = None
+    ) -> None:
+        self.as_measured, self.gap_s, self.lens = (earlier, later), gap_s, lens
+
+    @cached_property
+    def earlier(self) -> View:
+        return self.as_measured[0].through(self.lens)
+
+    @cached_property
+    def later(self) -> View:
+        return self.as_measured[1].through(self.lens)
 
     def match(
         self, predictions: Sequence[Turn], search: bool = True, min_stars: int = 2,

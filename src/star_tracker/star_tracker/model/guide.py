@@ -9,6 +9,7 @@ from star_tracker.maths.geometry import Array, rotation_matrix
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Directions, Orientation
 from star_tracker.model.frame import Frame
+from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Smear
 
 _STILL_PX = 3.0  # σ of a camera's move to the next frame, while its rate is not known
@@ -43,7 +44,7 @@ class Lock:
         stamp_ns: Of the last frame that was solved.
         orientation: That frame's, in ICRS.
         spin: At that time; None until two frames have shown it.
-        camera: The lens as that frame's stars fitted it.
+        camera: The lens as it was known after that frame.
         scatter_px: σ of what that lens leaves unexplained, on each axis.
         spot_width_px: σ of that frame's spots.
         stars: Those around the coming field, as they appear in ICRS.
@@ -92,13 +93,14 @@ class Guide:
     Attributes:
         stamp_ns: Of that frame.
         given_camera: The camera that the frames came with. The guide holds only for it.
-        camera: That camera as learned: a calibration as it is, or else the lens that the first
-            solved frame showed. Rates need its focal length, and cannot find it.
+        camera: That camera as learned: a calibration as it is while the stars agree, or else
+            the lens that they show. Rates need its focal length, and cannot find it.
         mirrored: Whether a solved frame has shown the camera's images to be.
         stars: That frame's; None if it was not solved.
         is_unmatched: Whether it was not, though it had spots enough for a sky to match.
         is_cluttered: Whether the brightest things in a recent frame were not its stars.
         lock: None until a frame is solved, and with tracking off.
+        lens: What `camera` leaves out, and how sure it is; None while it is the one given.
     """
 
     stamp_ns: int
@@ -109,6 +111,7 @@ class Guide:
     is_unmatched: bool = False
     is_cluttered: bool = False
     lock: Lock | None = None
+    lens: LensEstimate | None = None
 
     def holds_for(self, frame: Frame) -> bool:
         """Not if the camera has changed, nor if time has gone back, as in a looped bag."""

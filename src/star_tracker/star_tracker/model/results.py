@@ -10,6 +10,7 @@ import numpy as np
 
 from star_tracker.maths.geometry import Array, east_and_north, to_quaternion, to_ra_dec
 from star_tracker.model.camera import Camera
+from star_tracker.model.lens import CalibrationChange, LensEstimate
 
 
 class Cause(Enum):
@@ -114,6 +115,16 @@ class Centroids:
             self, **{name: part[stars] for name, part in parts.items() if part is not None}
         )
 
+    def through(self, camera: Camera) -> "Centroids":
+        """The same spots, taken to be another lens's. Streaks as long then mean another turn."""
+        if camera is self.camera:
+            return self
+        if smear := self.smear:
+            zooms = np.array([self.camera.fy / camera.fy, self.camera.fx / camera.fx, 1])
+            covariance = smear.covariance_rad2 * np.outer(zooms, zooms)
+            smear = Smear(smear.turn_rad * zooms, covariance, smear.streak_count)
+        return replace(self, camera=camera, smear=smear)
+
     def why_too_few(self) -> NoResult:
         """The reason to give when there are too few stars to measure anything."""
         if self.blinded:
@@ -186,6 +197,9 @@ class Attitude:
         calibration_error_px: How far the stars put the image's corners from the calibration.
         tracked: Whether it was found from the previous attitude, with no search of the sky.
         observer_velocity_c: The velocity whose aberration was allowed for, over that of light.
+        lens: As the stars have shown it, with its covariance; None while a calibration is held.
+        calibration_change: How that differs from the calibration; None if it does not.
+        refuted_fov_deg: The field of view that was given, if `fov_deg` is over 12% from it.
     """
 
     icrs_from_camera: Array
@@ -202,6 +216,9 @@ class Attitude:
     calibration_error_px: float
     tracked: bool
     observer_velocity_c: Array
+    lens: LensEstimate | None = None
+    calibration_change: CalibrationChange | None = None
+    refuted_fov_deg: float | None = None
 
     @cached_property
     def quaternion_xyzw(self) -> Array:
@@ -230,6 +247,8 @@ class Attitude:
 
     def directions_icrs(self, pixels: Array) -> Array:
         """Where the pixels (n, 2) look."""
+        if self.lens:
+            pixels = self.lens.straighten(np.reshape(pixels, (-1, 2)))
         rays = self.camera.unproject(pixels) * (-1 if self.mirrored else 1, 1, 1)
         return rays @ self.icrs_from_camera.T
 

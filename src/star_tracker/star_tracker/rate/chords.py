@@ -15,7 +15,7 @@ from star_tracker.maths.geometry import Array, cross, unit
 from star_tracker.maths.rates import arc_rate
 from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate
-from star_tracker.rate.history import History, as_published, rate_of_turn
+from star_tracker.rate.history import History, as_published, lens_covariance, rate_of_turn
 from star_tracker.settings import Settings
 
 _CHORDS = 12  # chosen: the number of intersections grows as its square
@@ -41,13 +41,14 @@ class ChordEstimator:
         pair = history.advance(centroids, guide)
         if not centroids.smear:
             return NoResult(Cause.NO_STREAKS, "the stars are not streaks")
-        rate = None
+        rate = from_lens = None
         if isinstance(pair, FramePair):
             predictions = history.predictions(centroids, pair.gap_s)
             if found := pair.match(predictions, min_stars=_MIN_CHORDS):
                 if (refusal := history.refusal(guide, len(found.later))) is not None:
                     return refusal
                 turn = chord_turn(pair, found, self._weighted)
+                from_lens = lens_covariance(pair, found)
                 rate = rate_of_turn(
                     turn,
                     pair,
@@ -63,7 +64,7 @@ class ChordEstimator:
             return pair if isinstance(pair, NoResult) else unpaired
         if rate.sign_known:
             history.last_rate = rate
-        return as_published(rate, centroids)
+        return as_published(rate, centroids, from_lens)
 
 
 def chord_turn(pair: FramePair, found: Correspondence, weighted: bool) -> Turn:

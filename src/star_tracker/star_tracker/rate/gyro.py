@@ -10,7 +10,7 @@ from star_tracker.maths.geometry import Array, chi2_and_determinant
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
-from star_tracker.rate.history import History, as_published, rate_of_turn
+from star_tracker.rate.history import History, as_published, lens_covariance, rate_of_turn
 from star_tracker.rate.relative import RelativeTracker
 
 _STILL_PX = 0.7  # a hot pixel's fitted place wanders by less
@@ -46,7 +46,7 @@ class StellarGyro:
         self, centroids: Centroids, hint: Rate | NoResult | None = None, guide: Guide | None = None
     ) -> tuple[Rate | NoResult, RelativeAttitude | None]:
         """The best rate there is, and the relative attitude. `hint` is the chord estimator's."""
-        history, relative = self._history, None
+        history, relative, from_lens = self._history, None, None
         coarse = flip_if_mirrored(hint, centroids) if hint else None
         pair = history.advance(centroids, guide)
         found = pair if isinstance(pair, NoResult) else self._match(pair, centroids, coarse, guide)
@@ -55,6 +55,7 @@ class StellarGyro:
                 found.turn, pair, centroids, "gyro", len(found.later), history.follows_stars
             )
             relative = self._relative.update(pair, found, centroids)
+            from_lens = lens_covariance(pair, found)
         elif (arc := self._arc(centroids, guide, pair.gap_s if pair else 0.0)) and arc.sign_known:
             rate = arc
         else:
@@ -64,7 +65,7 @@ class StellarGyro:
                 found = replace(found, reason=f"arcs show {speed}, but not which way")
             return found, None
         history.last_rate = rate
-        return as_published(rate, centroids), relative
+        return as_published(rate, centroids, from_lens), relative
 
     def _arc(self, centroids: Centroids, guide: Guide | None, gap_s: float) -> Rate | None:
         """Arcs cannot be verified, so they do not stand in where stars should have matched."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from star_tracker.maths.correspondence import FramePair, Turn, View
-from star_tracker.maths.geometry import IDENTITY
+from star_tracker.maths.correspondence import Correspondence, FramePair, Turn, View, turn_slopes
+from star_tracker.maths.geometry import IDENTITY, Array, inverse_right_jacobian
 from star_tracker.maths.matching import Points
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.camera import measures_angles
@@ -69,7 +69,8 @@ class History:
         before, self.follows_stars = earlier.view, earlier.are_stars
         if before.points.camera is not camera:  # the lens may have been learned in between
             before = replace(before, points=before.points._replace(camera=camera))
-        return FramePair(before, view, (centroids.stamp_ns - earlier.stamp_ns) / 1e9)
+        lens = guide.lens if guide and guide.knows(camera) else None
+        return FramePair(before, view, (centroids.stamp_ns - earlier.stamp_ns) / 1e9, lens)
 
     def predictions(
         self, centroids: Centroids, gap_s: float, hint: Rate | None = None
@@ -115,10 +116,22 @@ def rate_of_turn(
     return Rate(turn.vector_rad / pair.gap_s, covariance, stamp_ns, method, stars, True, verified)
 
 
-def as_published(rate: Rate, centroids: Centroids) -> Rate:
-    """In the frame that attitudes use, and as unsure as the focal length, whose tolerance is 2σ."""
-    if tolerance := centroids.camera.focal_tolerance:
+def lens_covariance(pair: FramePair, found: Correspondence) -> Array | None:
+    """What a learned lens adds to the covariance of the pair's rate; None if there is none."""
+    if not pair.lens:
+        return None
+    slopes = turn_slopes(pair.lens, pair.earlier.points, pair.later.points, found)
+    return pair.lens.spread(inverse_right_jacobian(found.turn.vector_rad).dot(slopes) / pair.gap_s)
+
+
+def as_published(rate: Rate, centroids: Centroids, lens_rad2_s2: Array | None) -> Rate:
+    """In the frame that attitudes use, and as unsure as the lens.
+
+    Until that is learned, it is as unsure as the focal length, whose tolerance is 2σ.
+    """
+    if lens_rad2_s2 is None and (tolerance := centroids.camera.focal_tolerance):
         sideways = rate.rate_rad_s * (1, 1, 0) * tolerance / 2
-        covariance = rate.covariance_rad2_s2 + np.outer(sideways, sideways)
-        rate = replace(rate, covariance_rad2_s2=covariance)
+        lens_rad2_s2 = np.outer(sideways, sideways)
+    if lens_rad2_s2 is not None:
+        rate = replace(rate, covariance_rad2_s2=rate.covariance_rad2_s2 + lens_rad2_s2)
     return flip_if_mirrored(rate, centroids)

@@ -1,15 +1,17 @@
 """Rawashdeh's relative attitude: each frame against a key frame, so that errors do not add up."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from star_tracker.maths.correspondence import Correspondence, FramePair
+from star_tracker.maths.correspondence import Correspondence, FramePair, View, turn_slopes
 from star_tracker.maths.geometry import MIRROR_SIGNS, Array
 from star_tracker.maths.matching import match_rotation
 from star_tracker.maths.projection import shutter_of
-from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Directions, Orientation
+from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Centroids, RelativeAttitude
 
 _SAME_STAMP_NS = 1000  # rounding, in a gap that went through seconds
@@ -17,10 +19,29 @@ _START_VARIANCES = 4.0  # of the last turn's: the last match to the key frame wa
 _KEPT_SHARE = 0.5  # of the stars in view that the key frame must still have
 
 
-class _KeyFrame(NamedTuple):
-    camera: Camera
-    stars: Directions
-    attitude: RelativeAttitude
+class _Chained(NamedTuple):
+    """An attitude from the reference. The lens's part is kept apart: it is alike in every link."""
+
+    matrix: Array
+    covariance_rad2: Array
+    lens_errors_rad: Array | None  # (3, terms), whose square is its covariance
+    reference_stamp_ns: int
+
+
+@dataclass(frozen=True, eq=False)
+class _KeyFrame:
+    as_measured: View
+    rate_rad_s: Array
+    attitude: _Chained
+    lens: LensEstimate | None
+
+    @cached_property
+    def view(self) -> View:
+        return self.as_measured.through(self.lens)
+
+    @cached_property
+    def stars(self) -> Directions:
+        return self.view.directions_at_stamp(self.rate_rad_s)
 
 
 class RelativeTracker:
@@ -28,7 +49,7 @@ class RelativeTracker:
 
     def __init__(self) -> None:
         self._key: _KeyFrame | None = None
-        self._last: tuple[int, RelativeAttitude, Array] | None = None  # last: key_from_camera
+        self._last: tuple[int, _Chained, Array] | None = None  # last: key_from_camera
 
     def update(
         self, pair: FramePair, found: Correspondence, centroids: Centroids
@@ -38,23 +59,34 @@ class RelativeTracker:
         key, from_key = self._key, None
         if self._last and key and abs(self._last[0] - earlier_ns) < _SAME_STAMP_NS:
             _, before, key_from_earlier = self._last
-            if key.camera is centroids.camera or key.camera == centroids.camera:
+            if key.lens is not pair.lens:
+                self._key = key = replace(key, lens=pair.lens)
+            one, other = key.view.points.camera, pair.later.points.camera
+            if one is other or one == other:
                 from_key = _match_to_key(key, key_from_earlier, pair, found, rate_rad_s)
         else:  # the chain is broken, so the reference starts again
-            before = RelativeAttitude(np.eye(3), np.zeros((3, 3)), earlier_ns)
+            before = _Chained(np.eye(3), np.zeros((3, 3)), None, earlier_ns)
         if not (key and from_key):
-            stars = pair.earlier.directions_at_stamp(rate_rad_s)
-            self._key = key = _KeyFrame(centroids.camera, stars, before)
-            from_key = found.orientation
+            self._key = key = _KeyFrame(pair.as_measured[0], rate_rad_s, before, pair.lens)
+            from_key = found
 
-        (matrix, covariance), start = from_key, key.attitude
-        attitude = RelativeAttitude(
-            start.reference_from_camera @ matrix,
-            matrix.T @ start.covariance_rad2 @ matrix + covariance,
-            start.reference_stamp_ns,
-        )
-        self._last = centroids.stamp_ns, attitude, matrix
+        chained = _linked(key, from_key, pair.later)
+        self._last = centroids.stamp_ns, chained, from_key.orientation.reference_from_image
+        matrix, covariance, errors, reference_ns = chained
+        if errors is not None:
+            covariance = covariance + errors @ errors.T
+        attitude = RelativeAttitude(matrix, covariance, reference_ns)
         return _unmirrored(attitude) if centroids.mirrored else attitude
+
+
+def _linked(key: _KeyFrame, from_key: Correspondence, later: View) -> _Chained:
+    (matrix, covariance), start = from_key.orientation, key.attitude
+    errors = None if start.lens_errors_rad is None else matrix.T @ start.lens_errors_rad
+    if key.lens:
+        own = turn_slopes(key.lens, key.view.points, later.points, from_key) @ key.lens.root_px
+        errors = own if errors is None else errors + own
+    covariance = matrix.T @ start.covariance_rad2 @ matrix + covariance
+    return _Chained(start.matrix @ matrix, covariance, errors, start.reference_stamp_ns)
 
 
 def _match_to_key(
@@ -63,7 +95,7 @@ def _match_to_key(
     pair: FramePair,
     found: Correspondence,
     rate_rad_s: Array,
-) -> Orientation | None:
+) -> Correspondence | None:
     """A chain of verified turns says where the key frame's stars are, so no odds are needed."""
     turn, covariance = found.orientation
     start = Orientation(key_from_earlier @ turn, _START_VARIANCES * covariance)
@@ -72,7 +104,7 @@ def _match_to_key(
     match = match_rotation(pair.later.points, key.stars, start, lambda _: shutter, count)
     if not match or len(match.points) < _KEPT_SHARE * len(found.later):
         return None
-    return match.orientation
+    return found._replace(orientation=match.orientation, earlier=match.stars, later=match.points)
 
 
 def _unmirrored(attitude: RelativeAttitude) -> RelativeAttitude:
