@@ -10,6 +10,7 @@ from tqdm import tqdm
 from star_tracker.maths.correspondence import FramePair, View
 from star_tracker.maths.geometry import Array, unit
 from star_tracker.rate.chords import chord_turn
+from star_tracker.settings import Settings
 from star_tracker.simulation.fields import simulate_centroids
 from star_tracker.simulation.motion import pointing
 from star_tracker.simulation.scenes import SCENES
@@ -103,13 +104,25 @@ def _rawashdeh(plan: Plan) -> list[tuple[object, ...]]:
     scene = replace(
         SCENES["rolling"], exposure_s=1e-4, zero_magnitude_e_s=6e8, line_delay_s=0, period_s=1
     )
-    flight = Flight()
+    flights = {
+        "no catalogue": Flight(Settings(identification_method="none")),
+        "with the catalogue": Flight(),
+    }
     for rng in plan.trials("Rawashdeh", 40):
         camera = simulator(scene, steady((0.16, 16.07, 0.99)), rng)
-        flight.fly(camera.motion, camera.frames(2))
-    worst_deg = np.degrees(np.abs(flight.rate.errors).max(initial=0))
-    ours = f"{worst_deg:.2g}°; {flight.rate.cells()[0]} of fields keep enough stars in view"
-    return [("Rawashdeh, a 16° turn from two frames: worst angle", "0.0486°", ours)]
+        frames = list(camera.frames(2))
+        for flight in flights.values():
+            flight.fly(camera.motion, frames)
+    rows: list[tuple[object, ...]] = []
+    for name, flight in flights.items():
+        worst_deg = np.degrees(np.abs(flight.rate.errors or [np.full(3, np.nan)]).max(axis=1))
+        ours = (
+            f"median {np.median(worst_deg):.2g}°, at most {worst_deg.max():.2g}°; "
+            f"{flight.rate.cells()[0]} of fields keep enough stars in view"
+        )
+        paper = "0.0486°" if name == "no catalogue" else "–"
+        rows.append((f"Rawashdeh, a 16° turn from two frames, {name}: worst angle", paper, ours))
+    return rows
 
 
 def _liebe(plan: Plan) -> list[tuple[object, ...]]:

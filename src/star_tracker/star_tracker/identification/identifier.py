@@ -279,11 +279,13 @@ class Identifier:
         found = min(len(order), wanted)
         share = 1 if found == wanted else _DEEPER_SHARE
         depth = min(int(share * solution.ranks[order[found - 1]]) + _DEEPER_STARS, _MAX_DEPTH)
-        orientation, margin_rad = orientation_of(attitude), 0.0
+        orientation, fields, margin_rad = orientation_of(attitude), self._fields, 0.0
         if spin:
             across_rad_s = math.hypot(*spin.rate_rad_s[:2].tolist())
             margin_rad = _LOOK_AHEAD_FRAMES * across_rad_s * self._spin.gap_s
-        field = self._fields.around(
+        elif centroids.timed:  # the next may be any field that overlaps; so long a list is not kept
+            fields, margin_rad = FieldCache(self._catalogue), 2 * attitude.camera.corner_rad
+        field = fields.around(
             attitude.camera, self._observer, orientation.reference_from_image[:, 2],
             min(margin_rad, _MAX_LOOK_AHEAD_RAD), depth, centroids.spot_width_px,
         )  # fmt: skip

@@ -98,12 +98,19 @@ class Turn(NamedTuple):
     vector_rad: Array
     covariance_rad2: Array
 
+    @classmethod
+    def of(cls, orientation: Orientation) -> "Turn":
+        vector = rotation_vector(orientation.reference_from_image)
+        slopes = inverse_right_jacobian(vector)
+        return cls(vector, slopes @ orientation.covariance_rad2 @ slopes.T)
+
 
 class Correspondence(NamedTuple):
     turn: Turn
     orientation: Orientation  # the same turn, as a matrix
     earlier: Array  # indices of the same stars in the two views
     later: Array
+    allows_for_lens: bool = False  # whether the covariance has the lens's part already
 
 
 def turn_slopes(lens: LensEstimate, earlier: Points, later: Points, found: Correspondence) -> Array:
@@ -149,16 +156,13 @@ class FramePair:
             found = match_rotation(points, stars, start, self._shutter_at, _MAX_STARS)
             if not found or len(found.points) < min_stars:
                 continue
-            matrix, covariance = found.orientation
             log_odds = found.log_volume + log_odds_of_pairs(
                 points.positions_px, camera.width * camera.height, found.points, found.stars + 1,
                 found.residuals_px, found.variances_px2, len(self.earlier),
             )  # fmt: skip
             log_odds += log_prior(found.orientation, IDENTITY, expected, 1 / camera.fx)
             if log_odds > -math.log(MAX_FALSE_TURN_PROBABILITY):
-                vector = rotation_vector(matrix)
-                slopes = inverse_right_jacobian(vector)
-                turn = Turn(vector, slopes @ covariance @ slopes.T)
+                turn = Turn.of(found.orientation)
                 return Correspondence(turn, found.orientation, found.stars, found.points)
         return None
 

@@ -10,6 +10,7 @@ from star_tracker.maths.geometry import Array, chi2_and_determinant
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
+from star_tracker.rate.anchoring import anchored
 from star_tracker.rate.history import History, as_published, lens_covariance, rate_of_turn
 from star_tracker.rate.relative import RelativeTracker
 
@@ -101,6 +102,8 @@ class StellarGyro:
         if self._clock_jumped(found.turn, pair.gap_s, last_gap_s):
             self._last_gap_s, self._history.last_rate = 0.0, None
             return NoResult(Cause.CLOCK, "clock trouble: the stamps jumped, but the sky did not")
+        if guide and guide.lock and guide.stars and self._history.follows_stars:
+            return anchored(pair, found, guide.lock)
         return found
 
     def _clock_jumped(self, turn: Turn, gap_s: float, last_gap_s: float) -> bool:

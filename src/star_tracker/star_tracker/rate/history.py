@@ -120,6 +120,8 @@ def lens_covariance(pair: FramePair, found: Correspondence) -> Array | None:
     """What a learned lens adds to the covariance of the pair's rate; None if there is none."""
     if not pair.lens:
         return None
+    if found.allows_for_lens:
+        return np.zeros((3, 3))
     slopes = turn_slopes(pair.lens, pair.earlier.points, pair.later.points, found)
     return pair.lens.spread(inverse_right_jacobian(found.turn.vector_rad).dot(slopes) / pair.gap_s)
 

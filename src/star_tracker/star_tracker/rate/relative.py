@@ -82,7 +82,7 @@ class RelativeTracker:
 def _linked(key: _KeyFrame, from_key: Correspondence, later: View) -> _Chained:
     (matrix, covariance), start = from_key.orientation, key.attitude
     errors = None if start.lens_errors_rad is None else matrix.T @ start.lens_errors_rad
-    if key.lens:
+    if key.lens and not from_key.allows_for_lens:
         own = turn_slopes(key.lens, key.view.points, later.points, from_key) @ key.lens.root_px
         errors = own if errors is None else errors + own
     covariance = matrix.T @ start.covariance_rad2 @ matrix + covariance
@@ -104,7 +104,7 @@ def _match_to_key(
     match = match_rotation(pair.later.points, key.stars, start, lambda _: shutter, count)
     if not match or len(match.points) < _KEPT_SHARE * len(found.later):
         return None
-    return found._replace(orientation=match.orientation, earlier=match.stars, later=match.points)
+    return Correspondence(found.turn, match.orientation, match.stars, match.points)
 
 
 def _unmirrored(attitude: RelativeAttitude) -> RelativeAttitude:
