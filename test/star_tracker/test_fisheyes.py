@@ -16,10 +16,13 @@ from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.extraction.matched import matched_peaks
 from star_tracker.imaging.background import flatten
+from star_tracker.imaging.fitting import new_stars
+from star_tracker.imaging.paths import give_shape, lengths_px
 from star_tracker.imaging.regions import FilteredImage
 from star_tracker.io.calibration import load_camera
 from star_tracker.io.images import read_image
 from star_tracker.maths.geometry import from_ra_dec
+from star_tracker.model.results import Smear
 from star_tracker.simulation.motion import Motion, pointing
 from star_tracker.simulation.projection import project_with_opencv
 from star_tracker.simulation.render import Simulator
@@ -79,6 +82,52 @@ def test_a_circle_solves_with_no_calibration(law, diameter_px, centre_px, fov_de
     assert len(attitude.star_ids) > len(pixels) / 2  # at this scale many are blended
     misses_rad = np.linalg.norm(attitude.directions_icrs(pixels) - directions, axis=1)
     assert misses_rad.max() * attitude.camera.fx < 0.3
+
+
+def still(camera, **changes):
+    scene = replace(SMALL, camera=camera, layers=(), **changes)
+    return Simulator(scene, Motion.steady(pointing(90, 10)), 3).render(0.0)
+
+
+def test_a_gap_in_the_clouds_is_enough():
+    camera = replace(SMALL.camera, fx=200.0, fy=200.0)
+    frame, truth = still(camera, faintest_magnitude=5.0)
+    rows, columns = np.indices(SHAPE)
+    clouds = still(camera, faintest_magnitude=-5.0)[0].pixels
+    pixels = np.where(np.hypot(columns - 400, rows - 232) < 60, frame.pixels, clouds)
+    assert sigmas_off(solve(pixels, fov_deg=180), truth) < 4
+
+
+def test_an_ultra_wide_pinhole_is_searched_for():
+    frame, truth = still(pinhole(640, 480, 320 / math.tan(math.radians(61))))
+    attitude = solve(frame.pixels)
+    assert sigmas_off(attitude, truth) < 4
+    assert attitude.fov_deg == pytest.approx(122, abs=0.05)
+
+
+def test_an_ordinary_field_keeps_its_axis_at_the_image_centre():
+    camera = replace(SMALL.camera, fx=600.0, fy=600.0, cx=327.0, cy=236.0)
+    attitude = solve(still(camera, faintest_magnitude=5.5)[0].pixels, fov_deg=66)
+    assert (attitude.camera.cx, attitude.camera.cy) == (319.5, 239.5)
+
+
+def test_a_pinhole_that_folds_to_fit_a_fisheye_is_not_reported():
+    camera = replace(SMALL.camera, fx=210.0, fy=210.0)
+    wrong_model = replace(camera, model="plumb_bob", distortion=(-0.25, 0.03))
+    assert not solve(still(camera, faintest_magnitude=4.5)[0].pixels, camera=wrong_model)
+
+
+def test_false_stars_in_a_circle_give_nothing():
+    scene = replace(SMALL, faintest_magnitude=-5.0, false_stars=30)
+    frame, _ = Simulator(scene, Motion.steady(pointing(0, 0)), 4).render(0.0)
+    assert "did not match" in solve(frame.pixels, fov_deg=180).reason
+
+
+def test_a_streak_that_leaves_a_pinholes_horizon_has_a_bounded_length():
+    camera = Camera.from_fov(640, 480, 150)
+    stars = new_stars(np.array([[630.0, 240.0]]), np.ones(1), 1.0, np.ones(1))
+    give_shape(stars, camera, Smear(np.array([0, 0.7, 0]), np.eye(3), 0))
+    assert 200 < lengths_px(stars)[0] < 5000
 
 
 @pytest.mark.parametrize("k1", [-0.03, 0.0])

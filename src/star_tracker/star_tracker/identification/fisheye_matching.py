@@ -46,6 +46,8 @@ _MIN_PAIRS = 3
 _ROBUST_PAIRS = 8  # with more than these, outliers can be told
 _CHANCE_PER_GATE = 0.15  # as in maths/pairing.py, but of detections
 _STARS_PER_DETECTION, _SPARE_STARS = 2, 20  # a detection's rank may be twice as bad in the sky
+_DEPTH_PER_SEED = 3  # a magnitude past the faintest
+_DEEPEST_STAR = 9000  # magnitude 6.5; a longer list would slow every chance hypothesis
 _CONE_SHARE, _CONE_RAD = 1.15, 0.2  # beyond the corners, for a rough focal length and centre
 _PREDICTED_TERM_SIGMA = 1e-4  # the last frame's lens is as good as known until the first pairs
 _DIVERGED_SIGMAS = 6.0  # of its prior, which no real lens's term reaches
@@ -79,6 +81,9 @@ class FisheyeMatcher:
         # A frame that spans more than a hemisphere has the ground or a black surround in the rest.
         cone_share = (1 - math.cos(radius_rad)) / min(given.solid_angle_sr / (2 * math.pi), 1)
         count = round((_STARS_PER_DETECTION * len(centroids) + _SPARE_STARS) * cone_share)
+        # The seeds show how deep the frame goes where clouds leave only a gap.
+        depth = min(_DEPTH_PER_SEED * hypothesis.seeds[1].max(initial=0), _DEEPEST_STAR)
+        count = max(count, round(depth * (1 - math.cos(radius_rad)) / 2))
         self._field = field_stars(
             catalogue, observer, self._icrs_from_image[:, 2], radius_rad, count,
             centroids.spot_width_px / given.fx,

@@ -21,6 +21,7 @@ from star_tracker.model.camera import Camera, pixel_grid
 # Brown's terms fit any lens. Further, no lens is made as a pinhole.
 _EITHER_MODEL_RAD = math.radians(48), math.radians(75)
 _RIVAL_SLACK = 0.02  # as loose as a search ever is
+_WHOLE_FIELD_SHARE = 0.8  # of the other model's stars; a fit with fewer has lost part of the frame
 _PLAUSIBLE_PAIRS = 6  # chance hypotheses have fewer, and are not worth a second fit
 # A camera that puts the stars further than this share of the width from where its fit did is not
 # the lens that was fitted. Terms that Brown's model lacks leave a fifth of it in real frames.
@@ -33,17 +34,26 @@ def match_with_lens(
     """The hypothesis grown into a match, with a lens that is fit to report.
 
     With no calibration, a wide field is fitted with the other model too, from the same pairs. The
-    one with the better odds is taken, and those have paid for each model's freedom.
+    one with the better odds is taken, and those have paid for each model's freedom. An ordinary
+    field stays a pinhole's if it can, since that keeps the optical axis at the image's centre.
     """
     if not (match := _match(hypothesis, catalogue, observer)):
         return None
     fitted = _sound_camera(match)
-    matches = [match] if fitted else []
+    fits = [(match, fitted)] if fitted else []
     is_searched = math.isinf(hypothesis.attitude_sigma_rad)
     if is_searched and len(match.stars) >= _PLAUSIBLE_PAIRS and _has_rival(match, fitted):
         rival = _match(_with_other_model(match, catalogue), catalogue, observer)
-        matches += [rival] if rival and _sound_camera(rival) else []
-    return max(matches, key=log_odds_with_lens) if len(matches) > 1 else next(iter(matches), None)
+        if rival and (camera := _sound_camera(rival)):
+            fits.append((rival, camera))
+    if len(fits) < 2:
+        return fits[0][0] if fits else None
+    most = max(len(each.stars) for each, _ in fits)
+    for each, camera in fits:
+        is_ordinary = not camera.is_fisheye and camera.corner_rad < _EITHER_MODEL_RAD[0]
+        if is_ordinary and len(each.stars) >= _WHOLE_FIELD_SHARE * most:
+            return each
+    return max((each for each, _ in fits), key=log_odds_with_lens)
 
 
 def _match(hypothesis: Hypothesis, catalogue: Catalogue, observer: Observer) -> Match | None:

@@ -23,6 +23,7 @@ from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera
 from star_tracker.native import kernels
 
 SEARCHED_FOV_DEG = (5.0, 90.0)
+_ULTRA_WIDE_FOV_DEG = (102.0, 113.0, 123.0)  # further rungs, for rare lenses that are tried later
 # Mirrors Hit in native/search.c.
 _HIT = np.dtype(
     [
@@ -59,6 +60,7 @@ _RUNG_TOLERANCES = 1.8
 _LIKELY_FIELD_ASPECT, _POSSIBLE_FIELD_ASPECT = 0.5, 0.6
 # Rounds that each less likely lens waits, in order of how common such lenses are.
 _FISHEYE_DELAY, _LIKELY_FIELD_DELAY, _LOOSE_DELAY, _POSSIBLE_FIELD_DELAY = 1, 1, 2, 3
+_RARE_DELAY = 3  # for a fisheye or an ultra-wide pinhole, when no field of view is given
 
 # The candidates that one lens may score, so that none takes the whole budget. More get past more
 # false stars. A calibrated camera has few, because it must give up before its next frame.
@@ -242,6 +244,9 @@ def _attempts(detections: Detections) -> list[_Attempt]:
         lenses += [(lens, _TIGHT_SLACK, 0), (lens, _LOOSE_SLACK, _LOOSE_DELAY)]
         if aspect < _POSSIBLE_FIELD_ASPECT:
             lenses.append((replace(lens, fy=lens.fy / 2), _LOOSE_SLACK, field_delay))
+    if math.isinf(camera.focal_tolerance):
+        for fov_deg in _ULTRA_WIDE_FOV_DEG:
+            lenses.append((Camera.from_fov(*camera.size, fov_deg), _LOOSE_SLACK, _RARE_DELAY))
     return _fisheye_attempts(detections) + [
         _Attempt(detections, lens, tolerance, slack, candidates, delay)
         for lens, slack, delay in lenses
@@ -252,7 +257,7 @@ def _fisheye_attempts(detections: Detections) -> list[_Attempt]:
     camera = detections.camera
     lenses = fisheye_search.lenses(detections.centroids, camera)
     candidates = _FISHEYE_RUNG_CANDIDATES if len(lenses) > 1 else _ROUGH_CANDIDATES
-    delay = _LOOSE_DELAY + 1 if math.isinf(camera.focal_tolerance) else _FISHEYE_DELAY
+    delay = _RARE_DELAY if math.isinf(camera.focal_tolerance) else _FISHEYE_DELAY
     delay = 0 if camera.is_fisheye else delay
     return [
         _Attempt(detections, lens, lens.focal_tolerance, _LOOSE_SLACK, candidates, delay)

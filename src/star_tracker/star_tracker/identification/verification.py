@@ -21,7 +21,7 @@ from star_tracker.maths.least_squares import FLOOR_CHOICES
 LOST_IN_SPACE_LOG_PRIOR = -math.log(2 * 8 * math.pi**2)
 _WAYS_TO_START = 2  # predicted, or searched for
 _LENS_CHOICES = 20  # five models, at up to four slacks
-_FIELD_CHOICES = 20  # lenses that cover every field of view
+_FIELD_CHOICES = 21  # lenses that cover every field of view
 # Each fisheye that an uncalibrated frame is tried with pays for all of them, and 30 times more, so
 # that together they add next to nothing to the pinholes' chance of a false match.
 _FISHEYE_CHOICES = 30 * MOST_LENSES

@@ -26,7 +26,10 @@ def give_shape(stars: Array, camera: Camera, smear: Smear) -> Array:
     """
     value = stars["value"]
     rays = camera.unproject(value[:, :2])
-    start, end = camera.project(rotate(rays, smear.turn_rad * np.array([[[0.5]], [[-0.5]]])))
+    ends = camera.project(rotate(rays, smear.turn_rad * np.array([[[0.5]], [[-0.5]]])))
+    # A wide pinhole puts an end that nears 90° from its axis any distance outside the frame.
+    reach_px = camera.width + camera.height
+    start, end = np.clip(ends, -reach_px, 2 * reach_px)
     chords = end - start
     value[:, LENGTH2] = (chords**2).sum(axis=1)
     value[:, ANGLE] = np.arctan2(chords[:, 1], chords[:, 0])
