@@ -36,7 +36,6 @@ _SCATTER_GROWTH, _LEAST_SCATTER_PX = (
 _ROUNDS = 6  # at most, of fitting the lens and the noise in turn; two or three are usual
 _NEW_CAMERA_PX = 0.1  # a new Camera empties caches, so less than this is left in the warp
 _ANOTHER_LENS_SHARE = 0.08  # of the focal length: beyond what a search through one lens covers
-_ACROSS = np.outer([1, 1, 0], [1, 1, 0])  # keeps the boresight's part of a covariance
 _REACH_GROWTH = 1.1  # the warp is trusted this much further out than any star has been
 
 
@@ -198,7 +197,9 @@ class LensLearner:
         prior = _exact()._replace(covariance_px2=radius_px**2 * warp.covariance_of(shares))
         self._begin(origin, prior, False)
         if (origin.cx, origin.cy) != (self._given.cx, self._given.cy):
-            self._axis_covariance_rad2 = orientation_of(matched).covariance_rad2 * _ACROSS
+            # The boresight's part, and the roll that goes with it when stars lie to one side.
+            rows = orientation_of(matched).covariance_rad2[:2]
+            self._axis_covariance_rad2 = rows.T @ np.linalg.solve(rows[:, :2], rows)
 
     def _unfitted(self, centroids: Centroids, solution: Solution) -> Solution:
         if not self.correction:

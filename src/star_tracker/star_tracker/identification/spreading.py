@@ -45,6 +45,7 @@ def learn_and_spread(
         attitude = replace(
             wider.attitude, tracked=verified.attitude.tracked,
             false_match_probability=verified.attitude.false_match_probability,
+            covariance_rad2=verified.attitude.covariance_rad2,  # which has a fitted axis's error
         )  # fmt: skip
         scatter_px = math.hypot(wider.scatter_px, taught.noise.floor_px)
         taught = copy.copy(learner)
