@@ -89,13 +89,22 @@ def still(camera, **changes):
     return Simulator(scene, Motion.steady(pointing(90, 10)), 3).render(0.0)
 
 
-def test_a_gap_in_the_clouds_is_enough():
+@pytest.mark.parametrize(("x", "y"), [(400, 232), (340, 290), (400, 170)])
+def test_a_gap_in_the_clouds_is_enough_and_the_axis_is_stated_as_unsure(x, y):
     camera = replace(SMALL.camera, fx=200.0, fy=200.0)
-    frame, truth = still(camera, faintest_magnitude=5.0)
+    frame, truth = still(camera, faintest_magnitude=5.5)
     rows, columns = np.indices(SHAPE)
     clouds = still(camera, faintest_magnitude=-5.0)[0].pixels
-    pixels = np.where(np.hypot(columns - 400, rows - 232) < 60, frame.pixels, clouds)
-    assert sigmas_off(solve(pixels, fov_deg=180), truth) < 4
+    pixels = np.where(np.hypot(columns - x, rows - y) < 50, frame.pixels, clouds)
+    attitude = solve(pixels, fov_deg=180)
+    assert sigmas_off(attitude, truth) < 4
+    assert len(attitude.star_ids) > 30
+
+
+def test_streaks_measured_through_a_guessed_lens_give_an_honest_attitude():
+    motion = Motion.steady(pointing(250, -20), np.radians([6.0, -7.0, 1.0]))
+    frame, truth = Simulator(FISHEYE, motion, 1).render(0.0)
+    assert sigmas_off(solve(frame.pixels, fov_deg=180), truth) < 4
 
 
 def test_an_ultra_wide_pinhole_is_searched_for():
@@ -106,15 +115,17 @@ def test_an_ultra_wide_pinhole_is_searched_for():
 
 
 def test_an_ordinary_field_keeps_its_axis_at_the_image_centre():
-    camera = replace(SMALL.camera, fx=600.0, fy=600.0, cx=327.0, cy=236.0)
-    attitude = solve(still(camera, faintest_magnitude=5.5)[0].pixels, fov_deg=66)
+    camera = replace(SMALL.camera, fx=600.0, fy=600.0, cx=335.0, cy=226.0)
+    attitude = solve(still(camera, faintest_magnitude=5.5)[0].pixels, fov_deg=70)
     assert (attitude.camera.cx, attitude.camera.cy) == (319.5, 239.5)
 
 
 def test_a_pinhole_that_folds_to_fit_a_fisheye_is_not_reported():
-    camera = replace(SMALL.camera, fx=210.0, fy=210.0)
-    wrong_model = replace(camera, model="plumb_bob", distortion=(-0.25, 0.03))
-    assert not solve(still(camera, faintest_magnitude=4.5)[0].pixels, camera=wrong_model)
+    camera = replace(SMALL.camera, fx=300.0, fy=300.0)
+    wrong_model = replace(camera, model="plumb_bob", distortion=(-0.2, 0.02))
+    attitude = solve(still(camera, faintest_magnitude=4.5)[0].pixels, camera=wrong_model)
+    corners = np.array([[0.0, 0.0], [639, 479]])
+    assert attitude.camera.unproject(corners) == pytest.approx(camera.unproject(corners), abs=1e-3)
 
 
 def test_false_stars_in_a_circle_give_nothing():

@@ -22,7 +22,7 @@ from star_tracker.model.camera import Camera, field_grid
 TERMS = ("scale", "k1", "k2", "k3", "centre x", "centre y", "aspect")
 # Models tried, simplest first: each frees this many of the leading terms.
 MODEL_SIZES = (0, 1, 2, 4, 6, len(TERMS))
-FEWEST_ROUGH_TERMS = 4  # with no calibration, the projection is unknown
+FEWEST_ROUGH_TERMS = 6  # with no calibration, the projection and the centre are unknown
 
 _SCALE_SIGMA, _ASPECT_SIGMA = 0.1, 0.003  # a rough field of view; pixels that are all but square
 # σ of the share that k1, k2 and k3 each add to ρ at the field's edge. At 90° the projections above

@@ -25,18 +25,21 @@ from star_tracker.identification.hypothesis import Hypothesis
 from star_tracker.identification.matching import Match
 from star_tracker.maths import least_squares
 from star_tracker.maths.geometry import (
+    IDENTITY,
     MIRROR_AXIS,
     MIRROR_COLUMNS,
     Array,
     angles_from_axis,
+    median,
     rotation_matrix,
 )
 from star_tracker.maths.least_squares import Equations, Estimate
 from star_tracker.maths.matching import GROWTH_FLOOR_PX, Points, pair_equations
 from star_tracker.maths.pairing import GATE_CHI2, log_odds_of_pairs, pair_up
 from star_tracker.maths.projection import Projection, project_stars, shutter_of
-from star_tracker.model.camera import Camera, pixel_grid
+from star_tracker.model.camera import ROUGH_FOCAL_TOLERANCE, Camera, pixel_grid
 from star_tracker.model.directions import Directions, Orientation
+from star_tracker.model.results import Centroids
 
 _TERM_COUNT = len(fisheye_lens.TERMS)
 _MAX_ROUNDS = 20  # about twice what it takes to spread from three stars to the horizon
@@ -52,6 +55,7 @@ _CONE_SHARE, _CONE_RAD = 1.15, 0.2  # beyond the corners, for a rough focal leng
 _PREDICTED_TERM_SIGMA = 1e-4  # the last frame's lens is as good as known until the first pairs
 _DIVERGED_SIGMAS = 6.0  # of its prior, which no real lens's term reaches
 _SIMPLER_MODEL_BONUS = 4.0  # in χ², for a calibration as it stands
+_GUESSED_BEND_ERROR = 0.5  # a circle may be half or twice the size that its rough field suggests
 _AREA_GRID = 32  # points each way, which measure the stars' part of the frame to a few percent
 _DISC_CHOICES = 10  # radii that the stars' disc could have, each a quarter larger in area
 
@@ -63,6 +67,31 @@ class _Pairs(NamedTuple):
 
 class _DivergedError(Exception):
     """The fit has lost its stars, or left the lenses that there are."""
+
+
+def _depth_at_seeds(hypothesis: Hypothesis) -> float:
+    """How many of the whole sky's stars to consider, were it all as clear as around the seeds.
+
+    Where clouds leave only a gap, the number of detections says little of how faint they are.
+    """
+    seen, stars = hypothesis.seeds
+    if not len(seen):
+        return 0.0
+    rays = hypothesis.detections.rays(1 + hypothesis.lens_terms[0])
+    nearest_share = max(1 - median(rays @ rays[seen[0]]), 1e-9) / 2  # holds half of them
+    by_density = _STARS_PER_DETECTION * len(rays) / 2 / nearest_share
+    return max(by_density, _DEPTH_PER_SEED * float(stars.max()))
+
+
+def _smear_bias_rad(centroids: Centroids) -> float:
+    """σ of the error common to streaks that were measured through a guess at the lens.
+
+    A turn θ bends a streak by up to θ² / 8, and the guess had that bend partly wrong.
+    """
+    if not centroids.smear or centroids.camera.focal_tolerance < ROUGH_FOCAL_TOLERANCE:
+        return 0.0
+    turn_rad = centroids.smear.turn_rad
+    return _GUESSED_BEND_ERROR * float(turn_rad @ turn_rad) / 8
 
 
 class FisheyeMatcher:
@@ -81,8 +110,7 @@ class FisheyeMatcher:
         # A frame that spans more than a hemisphere has the ground or a black surround in the rest.
         cone_share = (1 - math.cos(radius_rad)) / min(given.solid_angle_sr / (2 * math.pi), 1)
         count = round((_STARS_PER_DETECTION * len(centroids) + _SPARE_STARS) * cone_share)
-        # The seeds show how deep the frame goes where clouds leave only a gap.
-        depth = min(_DEPTH_PER_SEED * hypothesis.seeds[1].max(initial=0), _DEEPEST_STAR)
+        depth = min(_depth_at_seeds(hypothesis), _DEEPEST_STAR)
         count = max(count, round(depth * (1 - math.cos(radius_rad)) / 2))
         self._field = field_stars(
             catalogue, observer, self._icrs_from_image[:, 2], radius_rad, count,
@@ -209,7 +237,9 @@ class FisheyeMatcher:
         matrix, signs = self._icrs_from_image, np.ones(len(solution.step))
         if mirrored:
             matrix, signs[:3] = matrix * MIRROR_COLUMNS, MIRROR_AXIS
-        solution = solution._replace(covariance=solution.covariance * np.outer(signs, signs))
+        covariance = solution.covariance * np.outer(signs, signs)
+        covariance[:3, :3] += _smear_bias_rad(self._hypothesis.detections.centroids) ** 2 * IDENTITY
+        solution = solution._replace(covariance=covariance)
         return Match(
             replace(self._hypothesis, icrs_from_camera=matrix, lens_terms=self._terms),
             Estimate(solution, estimate.inliers, estimate.floor_variance * pixel**2),
