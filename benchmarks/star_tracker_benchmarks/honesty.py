@@ -19,10 +19,12 @@ from star_tracker.io.sequence import CameraOptions, read_folder
 from star_tracker.maths.geometry import ARCSEC_RAD
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
+from star_tracker.model.guide import Guide
 from star_tracker.model.results import Attitude, Centroids
+from star_tracker.rate.gyro import StellarGyro
 from star_tracker.settings import Settings
 from star_tracker.simulation.scoring import attitude_error_rad, chi2, error_ratio
-from star_tracker.tracker import Tracker
+from star_tracker.tracker import Report, Tracker
 from star_tracker_benchmarks.harness import Plan, Table
 
 _EARTH_RATE_RAD_S = 15.041 * ARCSEC_RAD
@@ -42,7 +44,8 @@ def on_real_sky(plan: Plan) -> Table | None:
         "space. The two attitudes' difference is weighed by the sum of their covariances. A half "
         "is given only the field of view, or else the lens that the whole frame showed, as its "
         "calibration. A fixed camera's rates are compared with the Earth's, "
-        "15.041″/s about the pole of date. Pairs counts those of which both halves solved.",
+        "15.041″/s about the pole of date, and those of its left stars with those of its right. "
+        "Pairs counts those of which both halves solved.",
         f"Test | Frames | Pairs or rates | × stated | Over {_FAR_SIGMAS}σ",
     )
     sequences = {folder.name: list(_sequence(folder, fov)) for folder, fov in plan.sequences}
@@ -55,8 +58,14 @@ def on_real_sky(plan: Plan) -> Table | None:
                 chi2s[test, "all"].append(value)
                 chi2s["all four splits", source].append(value)
     for name, frames in sequences.items():
-        chi2s["the Earth's rate", name] = list(compare_with_earth(frames))
-        chi2s["the Earth's rate", "all"] += chi2s["the Earth's rate", name]
+        tracker = Tracker()
+        reports = [tracker.process(frame) for frame in frames]
+        for test, values in (
+            ("the Earth's rate", list(compare_with_earth(reports))),
+            ("rates, left and right", list(compare_half_rates(reports))),
+        ):
+            chi2s[test, name] += values
+            chi2s[test, "all"] += values
     for (test, source), values in sorted(chi2s.items()):
         far = sum(value > _FAR_SIGMAS**2 for value in values)
         table.add(test, source, len(values), error_ratio(values), far)
@@ -76,13 +85,29 @@ def compare_halves(centroids: Centroids, whole: Attitude) -> Iterator[tuple[str,
                 yield f"{split}; {lens}", _chi2_between(one, other)
 
 
-def compare_with_earth(frames: list[Frame]) -> Iterator[float]:
+def compare_half_rates(reports: list[Report]) -> Iterator[float]:
+    """The χ² between the rates that the left and the right stars give. The tripod may move."""
+    gyros = StellarGyro(), StellarGyro()
+    for report in reports:
+        if not (attitude := report.attitude):
+            continue
+        stars = report.centroids.only(attitude.centroid_indices).through(attitude.camera)
+        guide = Guide(stars.stamp_ns, stars.camera, stars.camera, lens=attitude.lens)
+        is_left = stars.positions_px[:, 0] < stars.camera.centre_px[0]
+        one, other = (
+            gyro.estimate(stars.only(half), None, guide)[0]
+            for gyro, half in zip(gyros, (is_left, ~is_left), strict=True)
+        )
+        if one and other:
+            covariance = one.covariance_rad2_s2 + other.covariance_rad2_s2
+            yield chi2(one.rate_rad_s - other.rate_rad_s, covariance)
+
+
+def compare_with_earth(reports: list[Report]) -> Iterator[float]:
     """The χ² of each rate of a fixed camera."""
-    tracker = Tracker()
-    for frame in frames:
-        report = tracker.process(frame)
+    for report in reports:
         if report.rate and report.attitude:
-            years = (frame.stamp_ns / 1e9 - _J2000_S) / _YEAR_S
+            years = (report.rate.stamp_ns / 1e9 - _J2000_S) / _YEAR_S
             pole = np.array([_POLE_DRIFT_RAD_A * years, 0, 1])
             true_rad_s = _EARTH_RATE_RAD_S * pole @ report.attitude.icrs_from_camera
             yield chi2(report.rate.rate_rad_s - true_rad_s, report.rate.covariance_rad2_s2)

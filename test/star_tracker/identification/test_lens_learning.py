@@ -150,3 +150,20 @@ def test_rates_are_measured_through_the_learned_lens_and_are_as_unsure(given):
             identifier.track(centroids, rate)
         chi2s.append(chi2(rate.rate_rad_s - rate_rad_s, rate.covariance_rad2_s2))
     assert 0.7 < error_ratio(chi2s) < 1.4
+
+
+def test_stars_that_scatter_in_half_the_field_leave_the_attitude_less_sure():
+    """The lens has ripples of 0.1 px that no calibration holds, and the spots a floor as large."""
+    chi2s = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        truth = random_attitude(rng)
+        centroids = seen(GIVEN, GIVEN, truth, rng, 0)
+        offsets = (centroids.positions_px - GIVEN.centre_px) / 640
+        phases = offsets @ rng.normal(0, 2, (2, 2)) + rng.uniform(0, 7, 2)
+        shifts_px = 0.14 * np.sin(phases) + rng.normal(0, 0.1, offsets.shape)
+        centroids = replace(centroids, positions_px=centroids.positions_px + shifts_px)
+        if attitude := Identifier(Settings()).identify(centroids.only(offsets[:, 0] < 0)):
+            chi2s.append(chi2(attitude_error_rad(attitude, truth), attitude.covariance_rad2))
+    assert len(chi2s) > 35
+    assert 0.6 < error_ratio(chi2s) < 1.5

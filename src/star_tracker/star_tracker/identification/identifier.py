@@ -113,7 +113,7 @@ class Identifier:
         )
         if isinstance(solution, NoResult):
             return Identified(centroids, solution)
-        if learner.correction or solution.is_refitted or solution.scatter_px:
+        if learner.correction or not solution.bears_out_lens:
             solution = self._learn(learner, centroids, solution)[1]
         return Identified(centroids, solution.attitude)
 

@@ -105,25 +105,28 @@ def turned_camera(grid: Grid, evidence: Evidence) -> tuple[Camera, str] | None:
 
 
 def compare(
-    given: Camera, lens: LensEstimate, grid: Grid, evidence: Evidence, cause: str
+    given: Camera, lens: LensEstimate, reach_px: float, off_centre_px: Array, cause: str
 ) -> CalibrationChange:
-    """`grid` and `evidence` are those of the camera that the lens was learned from."""
+    """Stars have been seen out to `reach_px`, and show a centre that far from the lens's own."""
     corners = pixel_grid(given, 3)
-    corners = corners[np.linalg.norm(corners - (given.cx, given.cy), axis=1) <= 2 * grid.reach_px]
+    corners = corners[np.linalg.norm(corners - (given.cx, given.cy), axis=1) <= 2 * reach_px]
     rays = lens.camera.unproject(lens.straighten(corners))
     corner_px = np.linalg.norm(given.project(rays) - corners, axis=1).max(initial=0)
     scale = 1 + lens.terms_px[0] / warp.corner_px(lens.camera)
     focal_share = math.sqrt(lens.camera.fx * lens.camera.fy / (given.fx * given.fy)) / scale - 1
-    centre_px = np.array([lens.camera.cx - given.cx, lens.camera.cy - given.cy])
-    shift_px, log_odds = _centre(grid, evidence)
-    if log_odds > _CLEAR_CENTRE_LOG_ODDS:
-        centre_px += shift_px
-    moved_px = math.hypot(*centre_px)
+    centre_px = np.add(off_centre_px, (lens.camera.cx, lens.camera.cy))
+    moved_px = math.dist(centre_px, (given.cx, given.cy))
     is_cropped = (
         focal_share > _CROPPED_FOCAL_SHARE or moved_px > _CROPPED_CENTRE_SHARE * given.width
     )
     cause = cause or ("cropped" if is_cropped else "")
     return CalibrationChange(float(focal_share), moved_px, float(corner_px), cause)
+
+
+def moved_centre_px(grid: Grid, evidence: Evidence) -> Array:
+    """From the principal point to the centre of the lens, if the stars show that clearly."""
+    shift_px, log_odds = _centre(grid, evidence)
+    return shift_px if log_odds > _CLEAR_CENTRE_LOG_ODDS else np.zeros(2)
 
 
 def _centre(grid: Grid, evidence: Evidence) -> tuple[Array, float]:

@@ -18,6 +18,9 @@ _IDENTITY = np.eye(warp.TERM_COUNT)
 _SIZES_PX = (0.1, 0.4, 1.6, 6.0, 25.0, 100.0)
 _IRREGULAR_SHARES = (0.0, 1 / 16, 1 / 4)  # of that size, for terms that no lens model has
 _SYMMETRIC_SIZES_PX = (0.3, 3.0, 50.0)
+# Terms of σ 1 px leave about a tenth of that in the residuals, once a turn and the best-fitting few
+# are taken out. So this takes the excess to be as much smooth as it is random.
+_ROUGH_PER_EXCESS = 10.0
 
 
 class Belief(NamedTuple):
@@ -79,13 +82,14 @@ class Accounts(NamedTuple):
         odds = np.exp(logs + self.log_priors - (logs + self.log_priors).max())
         return odds / odds.sum(), means, covariances
 
-
-def average(probabilities: Array, means_px: Array, covariances_px2: Array) -> Belief:
-    """The mean and covariance of the mixture, so that doubt between accounts is doubt too."""
-    mean = probabilities @ means_px
-    apart = means_px - mean
-    covariance = np.tensordot(probabilities, covariances_px2, 1) + apart.T * probabilities @ apart
-    return Belief(mean, (covariance + covariance.T) / 2)
+    def belief(self, evidence: Evidence, prior: Belief) -> Belief:
+        """The mean and covariance of the mixture, so that doubt between accounts is doubt too."""
+        probabilities, means_px, covariances_px2 = self.posterior(evidence, prior)
+        mean = probabilities @ means_px
+        apart = means_px - mean
+        covariance = np.tensordot(probabilities, covariances_px2, 1)
+        covariance += apart.T * probabilities @ apart
+        return Belief(mean, (covariance + covariance.T) / 2)
 
 
 def scale_only(size_px: float) -> Array:
@@ -108,6 +112,12 @@ def any_change(size_px: float) -> Array:
     return symmetric(size_px) + lopsided(size_px / 2, _IRREGULAR_SHARES[-1])
 
 
+def roughness(excess_px: float) -> Array:
+    """What a lens may hide, if its stars scatter by this much more than their noise explains."""
+    return (_ROUGH_PER_EXCESS * excess_px) ** 2 * _ROUGH
+
+
+_ROUGH = symmetric(1.0) + lopsided(1.0, _IRREGULAR_SHARES[-1])
 _LOPSIDED = [lopsided(size, share) for size in _SIZES_PX for share in _IRREGULAR_SHARES]
 # Pixels that are not square, or a rolling shutter's skew that was not declared.
 _SKEWED = [warp.covariance_of({"affine": size}) for size in _SYMMETRIC_SIZES_PX]
@@ -116,9 +126,17 @@ _FREE_SYMMETRY = symmetric(_SYMMETRIC_SIZES_PX[-1])
 # The probabilities are round guesses. A frame's stars usually outweigh them many times over.
 OF_A_CALIBRATION = Accounts.of(
     0.5,
-    (0.2, [scale_only(size) for size in _SYMMETRIC_SIZES_PX]),
-    (0.2, [symmetric(size) for size in _SYMMETRIC_SIZES_PX]),
-    (0.1, [_FREE_SYMMETRY + each for each in (*_LOPSIDED, *_SKEWED)]),
+    (0.1, [scale_only(size) for size in _SYMMETRIC_SIZES_PX]),
+    (0.1, [symmetric(size) for size in _SYMMETRIC_SIZES_PX]),
+    (0.3, [_FREE_SYMMETRY + each for each in (*_LOPSIDED, *_SKEWED)]),
+)
+# Once it is refuted. A change of a few terms always fits part of a field most cheaply, and would
+# make the rest seem better known than it is, so these accounts are all broad.
+OF_A_REFUTED_CALIBRATION = Accounts.of(
+    1e-9,
+    (0.15, [_FREE_SYMMETRY]),
+    (0.75, [_FREE_SYMMETRY + each for each in _LOPSIDED]),
+    (0.1, [_FREE_SYMMETRY + each for each in _SKEWED]),
 )
 # Here the scale and the radial terms are free in any case.
 OF_AN_UNKNOWN_LENS = Accounts.of(0.15, (0.75, _LOPSIDED), (0.1, _SKEWED))

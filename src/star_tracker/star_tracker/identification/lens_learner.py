@@ -19,6 +19,7 @@ from star_tracker.model.lens import CalibrationChange, LensEstimate
 from star_tracker.model.results import Attitude, Centroids
 
 _LEARNED_FOCAL_TOLERANCE = 0.004  # several times what one frame's stars leave of the focal length
+_SURE_PROBABILITY = 0.7  # below this, a calibration adds its doubt to the attitude
 _HELD_PROBABILITY = 0.01  # a calibration stands until the stars are a hundred to one against it
 _STEADY_PROBABILITY = 0.001  # and the lens has not jumped, until they are a thousand to one
 # A lens's scale wanders by this share in ten minutes: 2 K on aluminium and glass.
@@ -89,6 +90,7 @@ class LensLearner:
         self._stamp_ns = self._fits = self._frames_unfitted = 0
         self._visit_matrix: Array | None = None
         self._turn_covariance_rad2 = np.zeros((3, 3))
+        self._doubt_px2: Array | None = None
         self.estimate: LensEstimate | None = None
         self._pool, self._prior, self._belief = _Pool(), _exact(), _exact()
         if start and start.camera.size == given.size:
@@ -180,6 +182,7 @@ class LensLearner:
         self._origin, self._prior, self._belief, self._is_trusted = origin, prior, prior, is_trusted
         self._pool, self._fits, self._reach_px = _Pool(), 0, 0.0
         self._camera_terms_px = prior.terms_px  # for which the estimate's camera was made
+        self._centre_px = np.zeros(2)  # by which the lens's centre is off the origin's
         self._axis_covariance_rad2 = np.zeros((3, 3))  # of a principal point that was fitted
         self.estimate = LensEstimate(origin, *prior)
 
@@ -202,7 +205,7 @@ class LensLearner:
             self._axis_covariance_rad2 = rows.T @ np.linalg.solve(rows[:, :2], rows)
 
     def _unfitted(self, centroids: Centroids, solution: Solution) -> Solution:
-        if not self.correction:
+        if not self.correction and self._doubt_px2 is None:
             return solution
         attitude = solution.attitude
         matrix, covariance = orientation_of(attitude)
@@ -223,16 +226,20 @@ class LensLearner:
         pixels = centroids.positions_px[attitude.centroid_indices]
         radii_px = np.linalg.norm(pixels - (self._origin.cx, self._origin.cy), axis=1)
         self._reach_px = max(self._reach_px, _REACH_GROWTH * float(radii_px.max()))
-        if turned := self._turned():
+        is_searched = not centroids.window_count  # no image is turned or cropped under a lock
+        if is_searched and (turned := self._turned()):
             self._begin(turned[0], _exact(), True)
             self._cause = turned[1]
             return self._fitted(centroids, solution)
-        self._publish()
+        self._publish(is_searched)
         assert self.estimate
-        if was_given and self._is_given() and self.noise == Noise() and not solution.is_refitted:
+        belief = self._belief
+        if self._doubt_px2 is not None:
+            belief = belief._replace(covariance_px2=self._doubt_px2)
+        elif was_given and self._is_given() and self.noise == Noise() and not solution.is_refitted:
             return solution
-        self._turn_covariance_rad2 = self.estimate.spread(fit.turn_slopes)
-        matrix, covariance = fit.orientation(self._belief)
+        self._turn_covariance_rad2 = fit.turn_slopes @ belief.covariance_px2 @ fit.turn_slopes.T
+        matrix, covariance = fit.orientation(belief)
         covariance = covariance + self._axis_covariance_rad2
         if centroids.pointing_covariance_rad2 is not None:
             covariance = covariance + centroids.pointing_covariance_rad2
@@ -274,7 +281,7 @@ class LensLearner:
             if jump is not None:
                 pool = _Pool(before.total.loosened(jump))
             pool = pool.plus(evidence, max(fit.floor_share, _LEAST_LASTING_SHARE))
-            belief = self._believe(pool.total)
+            belief = self._believe(pool.total, fit.excess_px)
             if is_settled or not rounds_left:
                 break
             is_settled = fit.measure_noise(belief)
@@ -292,20 +299,24 @@ class LensLearner:
             return None
         return np.tensordot(probabilities, accounts.covariances_px2, 1)
 
-    def _believe(self, evidence: Evidence) -> Belief:
-        prior = self._prior
+    def _believe(self, evidence: Evidence, excess_px: float) -> Belief:
+        """This also sets the doubt in a calibration that is held, though it may well be off."""
+        exact, self._doubt_px2 = self._prior, None
+        rough = Belief(exact.terms_px, exact.covariance_px2 + lens_evidence.roughness(excess_px))
         if not self._is_trusted:
-            return lens_evidence.average(
-                *lens_evidence.OF_AN_UNKNOWN_LENS.posterior(evidence, prior)
-            )
-        for accounts, least in (
-            (lens_evidence.OF_A_SUDDEN_CHANGE, 0.5),
-            (lens_evidence.OF_A_CALIBRATION, _HELD_PROBABILITY),
-        ):
-            probabilities, means, covariances = accounts.posterior(evidence, prior)
-            if probabilities[0] > least:
-                return Belief(means[0], (covariances[0] + covariances[0].T) / 2)
-        return lens_evidence.average(probabilities, means, covariances)
+            return lens_evidence.OF_AN_UNKNOWN_LENS.belief(evidence, rough)
+        for accounts in (lens_evidence.OF_A_SUDDEN_CHANGE, lens_evidence.OF_A_CALIBRATION):
+            probabilities, means, covariances = accounts.posterior(evidence, exact)
+            if is_sure := probabilities[0] > _SURE_PROBABILITY:
+                break
+        if probabilities[0] < _HELD_PROBABILITY:
+            return lens_evidence.OF_A_REFUTED_CALIBRATION.belief(evidence, rough)
+        held = Belief(means[0], (covariances[0] + covariances[0].T) / 2)
+        if excess_px or not is_sure:
+            mixed = accounts.belief(evidence, rough)
+            apart = mixed.terms_px - held.terms_px
+            self._doubt_px2 = mixed.covariance_px2 + np.outer(apart, apart)
+        return held
 
     def _turned(self) -> tuple[Camera, str] | None:
         if self._origin is not self._given or not self._belief.terms_px.any():
@@ -313,7 +324,7 @@ class LensLearner:
         grid = lens_camera.Grid(self._origin, self._reach_px)
         return lens_camera.turned_camera(grid, self._pool.total)
 
-    def _publish(self) -> None:
+    def _publish(self, seeks_centre: bool) -> None:
         """Make the estimate from the belief, with a new camera only if the last has gone stale."""
         assert self.estimate
         (terms_px, covariance_px2), camera = self._belief, self.estimate.camera
@@ -329,8 +340,10 @@ class LensLearner:
         self.estimate = LensEstimate(camera, terms_px, covariance_px2)
         self.warp_px = float((grid.basis @ terms_px).std())
         if self._given.calibrated:
+            if seeks_centre:
+                self._centre_px = lens_camera.moved_centre_px(grid, self._pool.total)
             self.change = lens_camera.compare(
-                self._given, self.estimate, grid, self._pool.total, self._cause
+                self._given, self.estimate, self._reach_px, self._centre_px, self._cause
             )
 
 

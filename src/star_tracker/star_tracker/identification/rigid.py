@@ -23,11 +23,10 @@ from star_tracker.maths.projection import shutter_of
 from star_tracker.model.directions import Orientation
 from star_tracker.model.results import Centroids
 
-# A lens is doubted if its stars scatter by more than a good calibration leaves, if many are
-# outliers, or if freeing its seven terms gains a χ² that chance gives one frame in 200.
+# A lens is doubted if its stars scatter by more than a good calibration leaves, or if many are
+# outliers.
 _LENS_FLOOR_PX = 0.1
 _LENS_INLIER_SHARE = 0.7
-_LENS_GAIN_CHI2 = 20.0
 
 
 class RigidMatch(NamedTuple):
@@ -50,12 +49,12 @@ class RigidMatch(NamedTuple):
             match.residuals_px, match.variances_px2,
         )  # fmt: skip
 
-    def lens_is_off(self) -> bool:
-        """Whether freeing the lens would fit these stars far better than chance allows."""
+    def lens_gain_chi2(self) -> float:
+        """How much better a freed lens would fit these stars; infinite if they plainly misfit."""
         camera, (seen, pairs, estimate) = self.points.camera, self.match.fit
         inlier_share = len(self.match.points) / len(pairs[0])
         if estimate.floor_variance > _LENS_FLOOR_PX**2 or inlier_share < _LENS_INLIER_SHARE:
-            return True
+            return math.inf
         basis = lens.basis((seen.positions_px - (camera.cx, camera.cy)) / camera.fx) * camera.fx
         radius = math.hypot(camera.width, camera.height) / 2 / camera.fx
         sigmas = np.concatenate([np.ones(3), lens.prior_sigmas(radius, lens.DOUBTED_SLACK)])
@@ -63,7 +62,7 @@ class RigidMatch(NamedTuple):
         equations = pair_equations(self.points, seen, slopes, pairs, sigmas**-2)
         weights = estimate.weights(equations, 0.0)
         rigid_chi2 = (weights * estimate.solution.residuals**2).sum()
-        return bool(rigid_chi2 - least_squares.solve(equations, weights).chi2 > _LENS_GAIN_CHI2)
+        return float(rigid_chi2 - least_squares.solve(equations, weights).chi2)
 
 
 def match_rigidly(

@@ -21,6 +21,7 @@ class Solution(NamedTuple):
     is_refitted: bool = False  # whether the match had to free the lens
     blend_variances_rad2: Array | float = 0.0  # of each star's direction
     rate_rad_s: Array | None = None  # that undid a rolling shutter's skew
+    bears_out_lens: bool = False  # whether a quick test found no sign of a fault in it
 
 
 class Verdict(NamedTuple):

@@ -35,6 +35,8 @@ _STARS_PER_DETECTION, _SPARE_STARS = 2, 20
 _START_SIGMAS, _MAX_START_RAD = 3.0, 0.1  # of a start, to be covered by the catalogue's field
 _OTHER_READING_PRICE = 100.0  # so that all further readings add next to no chance of a false match
 _LENS_CHANGE_LOG_ODDS = 10.0  # what a held lock may lack, and a freed lens yet make up
+# Freeing a true lens's seven terms gains these χ² by chance in one frame of 4, and of 200.
+_SUSPECT_LENS_CHI2, _WRONG_LENS_CHI2 = 9.0, 20.0
 _SEARCHES = {
     "triangles": triangles.search,
     "deep": triangles.search_deeply,
@@ -147,8 +149,12 @@ class FrameSolver:
             and not self._verdict(found.log_odds + _LENS_CHANGE_LOG_ODDS, match.orientation, prior)
         ):
             is_due = False  # a lens does not change so much from one frame to the next
-        if len(match.points) < FEW_STARS or not (is_due and found.lens_is_off()):
+        if len(match.points) < FEW_STARS or not is_due:
             return self._verify(found, mirrored, prior)
+        if (gain_chi2 := found.lens_gain_chi2()) < _WRONG_LENS_CHI2:
+            solution = self._verify(found, mirrored, prior)
+            is_clear = solution and gain_chi2 < _SUSPECT_LENS_CHI2 and not solution.scatter_px
+            return solution and solution._replace(bears_out_lens=bool(is_clear))
         matrix = match.orientation.reference_from_image
         hypothesis = Hypothesis(
             Detections(centroids, centroids.camera, found.rate_rad_s),

@@ -23,8 +23,11 @@ from star_tracker.model.results import Centroids
 
 # The errors that are considered: each centroid's own times a gain, as where compression or a
 # colour mosaic ties pixels together, plus a floor, as from seeing or the shape of the spot.
+# Gains under 1 are weighed but never used: faint stars that err less than stated would otherwise
+# hide the floor under the bright ones, which hold most of the weight.
 _GAINS, _FLOORS_PX = (
-    grid.ravel() for grid in np.meshgrid(1.5 ** np.arange(6), [0, *np.geomspace(0.01, 4, 14)])
+    grid.ravel()
+    for grid in np.meshgrid([*1.5 ** np.arange(6), 1 / 1.5], [0, *np.geomspace(0.01, 4, 14)])
 )
 _AS_STATED_PROBABILITY = 0.7  # that the centroids' own errors are all there is
 _LOG_PRIORS = np.full(len(_GAINS), math.log((1 - _AS_STATED_PROBABILITY) / (len(_GAINS) - 1)))
@@ -98,6 +101,12 @@ class StarFit:
         """Of a typical star's variance."""
         return float(self.noise.floor_px**2 * (self._weights**2).sum() / self._weights.sum())
 
+    @property
+    def excess_px(self) -> float:
+        """σ of what the centroids' own errors leave unexplained, on a star of typical weight."""
+        excesses = (self.noise.variances(self._variances) - self._variances).ravel()
+        return math.sqrt(excesses @ self._weights / self._weights.sum())
+
     def orientation(self, lens: Belief) -> Orientation:
         """Its covariance is C + S P Sᵀ, for the lens's covariance P and S = C FᵀW B."""
         slopes = self.turn_slopes
@@ -131,7 +140,8 @@ class StarFit:
         odds /= odds.sum()
         before, inliers, self.noise = self.noise.variances(self._variances), self.inliers, Noise()
         if odds[0] < 0.5:
-            self.noise = Noise(math.sqrt(odds @ _GAINS**2), math.sqrt(odds @ _FLOORS_PX**2))
+            gain = max(math.sqrt(odds @ _GAINS**2), 1.0)
+            self.noise = Noise(gain, math.sqrt(odds @ _FLOORS_PX**2))
         after = self.noise.variances(self._variances)
         passing = (squares / (after + others)).sum(axis=1) < OUTLIER_CHI2
         if np.count_nonzero(passing) > _SPARE_STARS:
