@@ -51,6 +51,7 @@ class Frame:
             raise InputError(
                 f"the image is {width}×{height} but the calibration is for "
                 f"{self.camera.width}×{self.camera.height}"
+                f"{_how_resized((width, height), self.camera)}"
             )
         if self.bayer not in (None, *BAYER_PATTERNS):
             raise InputError(f"unknown Bayer pattern {self.bayer!r}")
@@ -88,3 +89,14 @@ def channel_tile(bayer: str) -> Array:
 
 def is_real_date(stamp_ns: int) -> bool:
     return _FIRST_REAL_STAMP_NS <= stamp_ns < _LAST_REAL_STAMP_NS
+
+
+def _how_resized(size: tuple[int, int], camera: Camera) -> str:
+    """What would explain an image that is not of its calibration's size, to end a sentence."""
+    (width, height), since = size, "since it was calibrated"
+    if (height, width) == camera.size:
+        return f"; it seems turned by 90° {since}"
+    if abs(width * camera.height - height * camera.width) < camera.width + camera.height:
+        return f"; it seems binned, resized or cropped {since}"  # the shape is the same, to a pixel
+    is_smaller = width <= camera.width and height <= camera.height
+    return f"; it seems cropped {since}" if is_smaller else ""
