@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from star_tracker import Camera, Settings
+from star_tracker import Camera, Frame, InputError, LensEstimate, Settings
 from star_tracker.identification.identifier import Identifier
+from star_tracker.maths import warp
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.simulation.fields import simulate_centroids
 from star_tracker.simulation.motion import random_attitude
@@ -167,3 +168,19 @@ def test_stars_that_scatter_in_half_the_field_leave_the_attitude_less_sure():
             chi2s.append(chi2(attitude_error_rad(attitude, truth), attitude.covariance_rad2))
     assert len(chi2s) > 35
     assert 0.6 < error_ratio(chi2s) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("shape", "named"),
+    [((1024, 768), "turned by 90°"), ((384, 512), "binned"), ((600, 1024), "seems cropped")],
+)
+def test_an_image_of_another_size_is_refused_with_the_likely_cause(shape, named):
+    with pytest.raises(InputError, match=named):
+        Frame(np.zeros(shape), GIVEN)
+
+
+def test_a_calibration_with_a_covariance_is_not_said_to_have_changed():
+    start = LensEstimate(STALE, np.zeros(warp.TERM_COUNT), 0.05**2 * np.eye(warp.TERM_COUNT))
+    results = glimpses([STALE] * 5, STALE, identifier=Identifier(Settings(), start))
+    assert not any(attitude.calibration_change for attitude, _ in results)
+    assert np.trace(results[-1][0].lens.covariance_px2) < np.trace(start.covariance_px2)

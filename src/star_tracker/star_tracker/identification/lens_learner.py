@@ -30,10 +30,8 @@ _DRIFT = lens_evidence.scale_only(1.0) + lens_evidence.any_change(0.1)
 _VISIT_SHARE, _LEAST_LASTING_SHARE = 0.2, 0.1
 _VISIT_MEMORY = 16  # fits that are averaged
 _MAX_FRAMES_UNFITTED = 16  # when locked; a fit costs about as much as all the rest of a frame
-_SCATTER_GROWTH, _LEAST_SCATTER_PX = (
-    2.0,
-    0.03,
-)  # a locked frame that scatters more is fitted at once
+# A locked frame is fitted at once if it scatters this much more than the last that was.
+_SCATTER_GROWTH, _LEAST_SCATTER_PX = 2.0, 0.03
 _ROUNDS = 6  # at most, of fitting the lens and the noise in turn; two or three are usual
 _NEW_CAMERA_PX = 0.1  # a new Camera empties caches, so less than this is left in the warp
 _ANOTHER_LENS_SHARE = 0.08  # of the focal length: beyond what a search through one lens covers
@@ -91,6 +89,7 @@ class LensLearner:
         self._visit_matrix: Array | None = None
         self._turn_covariance_rad2 = np.zeros((3, 3))
         self._doubt_px2: Array | None = None
+        self._excess_px, self._is_held = 0.0, False
         self.estimate: LensEstimate | None = None
         self._pool, self._prior, self._belief = _Pool(), _exact(), _exact()
         if start and start.camera.size == given.size:
@@ -143,7 +142,7 @@ class LensLearner:
                 slopes = lens.turn_slopes(attitude.star_positions_px, variances)
                 self._turn_covariance_rad2 = lens.spread(slopes)
             return self._unfitted(centroids, solution)
-        expected_px = 0.0 if self.correction else self.noise.floor_px
+        expected_px = 0.0 if self.correction else self._excess_px
         scatters = solution.scatter_px > max(_SCATTER_GROWTH * expected_px, _LEAST_SCATTER_PX)
         if not (scatters or self._is_due(centroids)):
             self._frames_unfitted += 1
@@ -174,7 +173,7 @@ class LensLearner:
 
     def _is_due(self, centroids: Centroids) -> bool:
         """The wait grows with the fits so far, and faster while a calibration is held."""
-        wait = self._fits**2 if self._is_given() else self._fits // 3
+        wait = self._fits**2 if self._is_held else self._fits // 2
         is_time = self._frames_unfitted >= min(wait, _MAX_FRAMES_UNFITTED)
         return is_time or not centroids.window_count
 
@@ -289,6 +288,7 @@ class LensLearner:
                 break
             fit.linearise(fit.orientation(belief).reference_from_image)
         self._pool, self._belief, self.noise = pool, belief, fit.noise
+        self._excess_px = fit.excess_px
         self._fits, self._frames_unfitted = self._fits + 1 if jump is None else 1, 0
 
     def _jump(self, frame: Evidence) -> Array | None:
@@ -301,7 +301,7 @@ class LensLearner:
 
     def _believe(self, evidence: Evidence, excess_px: float) -> Belief:
         """This also sets the doubt in a calibration that is held, though it may well be off."""
-        exact, self._doubt_px2 = self._prior, None
+        exact, self._doubt_px2, self._is_held = self._prior, None, False
         rough = Belief(exact.terms_px, exact.covariance_px2 + lens_evidence.roughness(excess_px))
         if not self._is_trusted:
             return lens_evidence.OF_AN_UNKNOWN_LENS.belief(evidence, rough)
@@ -311,7 +311,7 @@ class LensLearner:
                 break
         if probabilities[0] < _HELD_PROBABILITY:
             return lens_evidence.OF_A_REFUTED_CALIBRATION.belief(evidence, rough)
-        held = Belief(means[0], (covariances[0] + covariances[0].T) / 2)
+        held, self._is_held = Belief(means[0], (covariances[0] + covariances[0].T) / 2), True
         if excess_px or not is_sure:
             mixed = accounts.belief(evidence, rough)
             apart = mixed.terms_px - held.terms_px
@@ -339,7 +339,8 @@ class LensLearner:
             terms_px = grid.terms_for(camera, grid.rays(terms_px))
         self.estimate = LensEstimate(camera, terms_px, covariance_px2)
         self.warp_px = float((grid.basis @ terms_px).std())
-        if self._given.calibrated:
+        self.change = None
+        if self._given.calibrated and not (self._is_held and self._origin == self._given):
             if seeks_centre:
                 self._centre_px = lens_camera.moved_centre_px(grid, self._pool.total)
             self.change = lens_camera.compare(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from star_tracker.maths import warp
 from star_tracker.maths.geometry import (
     IDENTITY,
     Array,
@@ -27,6 +28,7 @@ from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Centroids
 
 MAX_FALSE_TURN_PROBABILITY = 1e-5  # as strict as two stars can meet
+_NEGLIGIBLE_SHARE = 0.2  # of a turn's σ, which adds 2% to it
 _MAX_STARS = 300  # fainter ones add next to no information, even behind much clutter
 
 # For _ransac. Its work grows as the fourth power of the first number.
@@ -111,6 +113,17 @@ class Correspondence(NamedTuple):
     earlier: Array  # indices of the same stars in the two views
     later: Array
     allows_for_lens: bool = False  # whether the covariance has the lens's part already
+
+
+def is_lens_negligible(lens: LensEstimate, found: Correspondence) -> bool:
+    """In a small turn each star keeps nearly the same error of the lens, which then cancels."""
+    if found.allows_for_lens:
+        return True
+    camera, (matrix, covariance) = lens.camera, found.orientation
+    x, y, z = rotation_vector(matrix).tolist()
+    moved_share = math.hypot(x, y) * camera.fx / warp.corner_px(camera) + abs(z)
+    noise_px = math.sqrt(min(covariance.item(0, 0), covariance.item(1, 1))) * camera.fx
+    return lens.worst_px * moved_share < _NEGLIGIBLE_SHARE * noise_px
 
 
 def turn_slopes(lens: LensEstimate, earlier: Points, later: Points, found: Correspondence) -> Array:

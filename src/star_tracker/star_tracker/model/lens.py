@@ -1,5 +1,6 @@
 """A lens as the stars have shown it, and how it differs from its calibration."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from star_tracker.errors import InputError
 from star_tracker.maths import warp
 from star_tracker.maths.geometry import Array, inverse
-from star_tracker.model.camera import Camera
+from star_tracker.model.camera import Camera, pixel_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +60,22 @@ class LensEstimate:
         return inverse(weighted.dot(flows.reshape(-1, 3))).dot(weighted.dot(shifts))
 
     @cached_property
+    def worst_px(self) -> float:
+        """The largest σ that the lens leaves on any pixel."""
+        covariances = self.pixel_covariances_px2(pixel_grid(self.camera, 5))
+        return math.sqrt(max(covariances.trace(axis1=1, axis2=2).max(), 0))
+
+    @cached_property
     def root_px(self) -> Array:
         """L, where the covariance is L Lᵀ. With slopes S by the terms, a result's is S L (S L)ᵀ."""
         variances, axes = np.linalg.eigh(self.covariance_px2)
-        return (
-            axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-        )  # symmetric, so it changes smoothly
+        # The symmetric root changes smoothly from one estimate to the next.
+        return axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
 
     def spread(self, slopes: Array) -> Array:
         """The covariance that the lens gives to anything with these slopes by its terms."""
-        errors = slopes.dot(self.root_px)
-        return errors.dot(errors.T)
+        covariance = slopes.dot(self.covariance_px2).dot(slopes.T)
+        return (covariance + covariance.T) / 2
 
 
 class CalibrationChange(NamedTuple):

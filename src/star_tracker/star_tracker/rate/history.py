@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from star_tracker.maths.correspondence import Correspondence, FramePair, Turn, View, turn_slopes
+from star_tracker.maths.correspondence import (
+    Correspondence,
+    FramePair,
+    Turn,
+    View,
+    is_lens_negligible,
+    turn_slopes,
+)
 from star_tracker.maths.geometry import IDENTITY, Array, inverse_right_jacobian
 from star_tracker.maths.matching import Points
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
@@ -120,7 +127,7 @@ def lens_covariance(pair: FramePair, found: Correspondence) -> Array | None:
     """What a learned lens adds to the covariance of the pair's rate; None if there is none."""
     if not pair.lens:
         return None
-    if found.allows_for_lens:
+    if is_lens_negligible(pair.lens, found):
         return np.zeros((3, 3))
     slopes = turn_slopes(pair.lens, pair.earlier.points, pair.later.points, found)
     return pair.lens.spread(inverse_right_jacobian(found.turn.vector_rad).dot(slopes) / pair.gap_s)

@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from star_tracker.maths.correspondence import Correspondence, FramePair, View, turn_slopes
+from star_tracker.maths.correspondence import (
+    Correspondence,
+    FramePair,
+    View,
+    is_lens_negligible,
+    turn_slopes,
+)
 from star_tracker.maths.geometry import MIRROR_SIGNS, Array
 from star_tracker.maths.matching import match_rotation
 from star_tracker.maths.projection import shutter_of
@@ -82,7 +88,7 @@ class RelativeTracker:
 def _linked(key: _KeyFrame, from_key: Correspondence, later: View) -> _Chained:
     (matrix, covariance), start = from_key.orientation, key.attitude
     errors = None if start.lens_errors_rad is None else matrix.T @ start.lens_errors_rad
-    if key.lens and not from_key.allows_for_lens:
+    if key.lens and not is_lens_negligible(key.lens, from_key):
         own = turn_slopes(key.lens, key.view.points, later.points, from_key) @ key.lens.root_px
         errors = own if errors is None else errors + own
     covariance = matrix.T @ start.covariance_rad2 @ matrix + covariance
