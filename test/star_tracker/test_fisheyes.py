@@ -21,9 +21,9 @@ from star_tracker.imaging.paths import give_shape, lengths_px
 from star_tracker.imaging.regions import FilteredImage
 from star_tracker.io.calibration import load_camera
 from star_tracker.io.images import read_image
-from star_tracker.maths.geometry import from_ra_dec
+from star_tracker.maths.geometry import from_ra_dec, unit
 from star_tracker.model.results import Smear
-from star_tracker.simulation.motion import Motion, pointing
+from star_tracker.simulation.motion import Motion, pointing, random_attitude
 from star_tracker.simulation.projection import project_with_opencv
 from star_tracker.simulation.render import Simulator
 from star_tracker.simulation.scenes import FISHEYE, pinhole
@@ -102,8 +102,10 @@ def test_a_gap_in_the_clouds_is_enough_and_the_axis_is_stated_as_unsure(x, y):
 
 
 def test_streaks_measured_through_a_guessed_lens_give_an_honest_attitude():
-    motion = Motion.steady(pointing(250, -20), np.radians([6.0, -7.0, 1.0]))
-    frame, truth = Simulator(FISHEYE, motion, 1).render(0.0)
+    rng = np.random.default_rng(3)
+    rate_rad_s = np.radians(8) * unit(rng.normal(size=3))
+    motion = Motion.steady(random_attitude(rng), rate_rad_s)
+    frame, truth = Simulator(FISHEYE, motion, 3).render(0.0)
     assert sigmas_off(solve(frame.pixels, fov_deg=180), truth) < 4
 
 
