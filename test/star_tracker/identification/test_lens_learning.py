@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from star_tracker import Camera, Frame, InputError, LensEstimate, Settings
 from star_tracker.identification.identifier import Identifier
+from star_tracker.identification.lens_learner import LensLearner
+from star_tracker.identification.solution import Solution
 from star_tracker.maths import warp
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.simulation.fields import simulate_centroids
@@ -184,3 +186,40 @@ def test_a_calibration_with_a_covariance_is_not_said_to_have_changed():
     results = glimpses([STALE] * 5, STALE, identifier=Identifier(Settings(), start))
     assert not any(attitude.calibration_change for attitude, _ in results)
     assert np.trace(results[-1][0].lens.covariance_px2) < np.trace(start.covariance_px2)
+
+
+def crop_matches(count):
+    """The centroids and the match of frames that were cut from a corner of a larger one."""
+    true, given = Camera(640, 480, 1400.0, 1400.0, 0.0, 0.0), Camera.from_fov(640, 480, 24.2)
+    rng, identifier = np.random.default_rng(0), Identifier(Settings())
+    for _ in range(count):
+        centroids = seen(true, given, random_attitude(rng), rng, 0)
+        if attitude := identifier.identify(centroids):
+            yield centroids, attitude
+
+
+def keeps_any(wrong, miss_px, centroids, attitude, kept):
+    """Whether the lens is fitted to any `wrong` pair, of a loose match that has those `kept`."""
+    pixels = centroids.positions_px.copy()
+    pixels[attitude.centroid_indices[wrong]] += miss_px
+    names = "star_ids", "centroid_indices", "star_positions_px", "star_directions_icrs"
+    match = replace(attitude, **{name: getattr(attitude, name)[kept] for name in names})
+    loose = Solution(match, np.arange(len(match.star_ids)) + 1, scatter_px=2.5, is_refitted=True)
+    fitted = LensLearner(centroids.camera).refine(replace(centroids, positions_px=pixels), loose)
+    return np.isin(attitude.star_ids[wrong], fitted.attitude.star_ids).any()
+
+
+def test_a_chance_pair_far_from_the_rest_does_not_bend_the_lens():
+    bent = []
+    for centroids, attitude in crop_matches(12):
+        from_left = attitude.star_positions_px[:, 0].argsort()
+        wrong = from_left[:1]
+        bent.append(keeps_any(wrong, (15, 10), centroids, attitude, [*wrong, *from_left[-16:]]))
+    assert len(bent) >= 10
+    assert sum(bent) <= 1  # 16 stars may leave the far side too unsure to refute a miss of 18 px
+
+
+def test_two_chance_pairs_do_not_hide_in_the_scatter_that_they_cause():
+    bent = [keeps_any([2, 5], [(5, 0), (0, 7)], *match, slice(15)) for match in crop_matches(12)]
+    assert len(bent) >= 10
+    assert not any(bent)

@@ -32,7 +32,8 @@ _VISIT_MEMORY = 16  # fits that are averaged
 _MAX_FRAMES_UNFITTED = 16  # when locked; a fit costs about as much as all the rest of a frame
 # A locked frame is fitted at once if it scatters this much more than the last that was.
 _SCATTER_GROWTH, _LEAST_SCATTER_PX = 2.0, 0.03
-_ROUNDS = 6  # at most, of fitting the lens and the noise in turn; two or three are usual
+_ROUNDS = 12  # at most, of fitting the lens and the noise in turn; two or three are usual
+_SUSPECTS = 3  # stars that are tried as chance pairs, for as long as each proves to be one
 _NEW_CAMERA_PX = 0.1  # a new Camera empties caches, so less than this is left in the warp
 _ANOTHER_LENS_SHARE = 0.08  # of the focal length: beyond what a search through one lens covers
 _REACH_GROWTH = 1.1  # the warp is trusted this much further out than any star has been
@@ -220,7 +221,7 @@ class LensLearner:
     def _fitted(self, centroids: Centroids, solution: Solution) -> Solution:
         was_given = self._is_given()
         fit = StarFit(self._origin, centroids, solution)
-        self._learn(fit, self._aged(centroids, solution))
+        self._learn(fit, self._aged(centroids, solution), solution.is_refitted)
         attitude = solution.attitude
         pixels = centroids.positions_px[attitude.centroid_indices]
         radii_px = np.linalg.norm(pixels - (self._origin.cx, self._origin.cy), axis=1)
@@ -271,8 +272,21 @@ class LensLearner:
         drift = (_DRIFT_SHARE * radius_px) ** 2 * gap_s / _DRIFT_S * _DRIFT
         return pool._replace(past=pool.past.loosened(drift), visit=pool.visit.loosened(drift))
 
-    def _learn(self, fit: StarFit, before: _Pool) -> None:
-        """Steps 2 to 5."""
+    def _learn(self, fit: StarFit, before: _Pool, is_refitted: bool) -> None:
+        """A match that freed the lens had wide gates, and may hold chance pairs."""
+        pool, belief, has_jumped = self._settle(fit, before)
+        for _ in range(_SUSPECTS if is_refitted else 0):
+            if (suspect := fit.set_suspect_aside(belief)) is None:
+                break
+            pool, belief, has_jumped = self._settle(fit, before)
+            if fit.inliers[suspect]:
+                break
+        self._pool, self._belief, self.noise = pool, belief, fit.noise
+        self._excess_px = fit.excess_px
+        self._fits, self._frames_unfitted = 1 if has_jumped else self._fits + 1, 0
+
+    def _settle(self, fit: StarFit, before: _Pool) -> tuple[_Pool, Belief, bool]:
+        """Steps 2 to 5. The last of the three results is whether the lens has jumped."""
         is_settled = False
         for rounds_left in reversed(range(_ROUNDS)):
             evidence, pool = fit.evidence, before
@@ -287,9 +301,7 @@ class LensLearner:
             if is_settled and fit.noise == Noise() and not belief.terms_px.any():
                 break
             fit.linearise(fit.orientation(belief).reference_from_image)
-        self._pool, self._belief, self.noise = pool, belief, fit.noise
-        self._excess_px = fit.excess_px
-        self._fits, self._frames_unfitted = self._fits + 1 if jump is None else 1, 0
+        return pool, belief, jump is not None
 
     def _jump(self, frame: Evidence) -> Array | None:
         """The covariance of a sudden change, if the frame shows one."""

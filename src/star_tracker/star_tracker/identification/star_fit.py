@@ -35,6 +35,10 @@ _LOG_PRIORS[0] = math.log(_AS_STATED_PROBABILITY)
 _WRONG_PER_PX2 = 0.02 / (math.pi * 4**2)  # one pair in 50 is wrong, anywhere in a gate of 4 px
 _STEADY_SHARE = 0.2  # a change of the variances that moves no fit by a tenth of its σ
 _MAX_LEVERAGE = 0.99  # a star that alone fixes a term would otherwise be judged by 0 / 0
+# The floor falls by at most this factor in a round, so that wrong pairs stand out on the way down.
+_FLOOR_FALL = 2.0
+_LEAST_KEPT = 1e-6  # of a star's miss that stays in its residual; less is rounding
+_SUSPECT_PX = 1.0  # a smaller miss is hardly a chance pair's, as gates are several pixels wide
 _SPARE_STARS = 6  # with no more than these, an outlier cannot be told from a floor
 
 
@@ -124,11 +128,12 @@ class StarFit:
         2. Those misses give each gain and floor a probability. Any star may be a wrong pair.
         3. If the centroids' own errors are the likeliest by far, they stand. Otherwise the gain
            and floor are the means of their squares, which with few stars lean to the larger.
+        4. The lens was fitted with the last floor, so its doubt can explain misses that a fit with
+           none would not. A floor that outweighs the centroids' errors is thus lowered in steps.
 
         Returns whether both have stayed much as they were.
         """
-        modelled = (self._flows @ self._covariance * self._flows).sum(axis=1)
-        modelled += (self._slopes @ lens.covariance_px2 * self._slopes).sum(axis=1)
+        modelled = self._modelled_px2(lens)
         kept = (1 - np.minimum(modelled * self._weights, _MAX_LEVERAGE)).reshape(-1, 2)
         squares = (self.residuals_px(lens) / kept) ** 2
         others = modelled.reshape(-1, 2) / kept + self._blends_px2
@@ -138,13 +143,38 @@ class StarFit:
         logs = _LOG_PRIORS + np.log(densities / (2 * math.pi) + _WRONG_PER_PX2).sum(axis=1)
         odds = np.exp(logs - logs.max())
         odds /= odds.sum()
-        before, inliers, self.noise = self.noise.variances(self._variances), self.inliers, Noise()
+        before, inliers = self.noise.variances(self._variances), self.inliers
+        least_px, self.noise = self.noise.floor_px / _FLOOR_FALL, Noise()
         if odds[0] < 0.5:
             gain = max(math.sqrt(odds @ _GAINS**2), 1.0)
             self.noise = Noise(gain, math.sqrt(odds @ _FLOORS_PX**2))
+        if least_px > self.noise.floor_px and least_px**2 > self._variances.mean():
+            self.noise = self.noise._replace(floor_px=least_px)
         after = self.noise.variances(self._variances)
         passing = (squares / (after + others)).sum(axis=1) < OUTLIER_CHI2
         if np.count_nonzero(passing) > _SPARE_STARS:
             self.inliers = passing
         is_steady = np.abs(np.log(after / before)).mean() < _STEADY_SHARE
         return bool(is_steady and (self.inliers == inliers).all())
+
+    def set_suspect_aside(self, lens: Belief) -> int | None:
+        """Leave out the star that the others would place furthest off, if that is far.
+
+        A chance pair far from the rest makes a rough account of the lens the likeliest, and by that
+        account it is no outlier. So the accounts must be weighed without it. `measure_noise` takes
+        it back if it then fits.
+        """
+        kept = 1 - self._modelled_px2(lens) * self._weights
+        misses = self.residuals_px(lens) / np.maximum(kept, _LEAST_KEPT).reshape(-1, 2)
+        misses_px = np.linalg.norm(misses, axis=1) * self.inliers
+        star = int(misses_px.argmax())
+        if misses_px[star] < _SUSPECT_PX or np.count_nonzero(self.inliers) <= _SPARE_STARS + 1:
+            return None
+        self.inliers = self.inliers & (np.arange(len(misses_px)) != star)
+        self.linearise(self._matrix)
+        return star
+
+    def _modelled_px2(self, lens: Belief) -> Array:
+        """The variance that the attitude and the lens give to each equation."""
+        by_turn = (self._flows @ self._covariance * self._flows).sum(axis=1)
+        return by_turn + (self._slopes @ lens.covariance_px2 * self._slopes).sum(axis=1)
