@@ -4,6 +4,7 @@ from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pytest
+from odd_spots import comet, glimpse
 
 from flights import TURN_DEG_S, mirrored, sky, uncalibrated
 from star_tracker import Settings, Tracker
@@ -69,6 +70,24 @@ def test_every_field_survives(send, alter):
     round_among_clutter = replace(last, stars=last.stars._replace(smear=None), is_cluttered=True)
     for guide in (first, last, unsolved, round_among_clutter):
         assert_same(send(guide), guide)
+
+
+def test_a_spot_and_its_cutouts_survive(send):
+    from rclpy.serialization import deserialize_message, serialize_message
+
+    from star_tracker_node.conversions import extraction_message, with_extraction
+    from star_tracker_node.publishing import header
+
+    tracker = Tracker()
+    *_, centroids = (tracker.process(glimpse(comet, number)[0]).centroids for number in range(3))
+    guide = replace(next(guides(replace)), spot=tracker.spot, wants_cutouts=True)
+    assert guide.spot and centroids.cutouts
+    assert_same(send(guide), guide)
+    message = extraction_message(header(START_NS, "eye"), centroids)
+    message = deserialize_message(serialize_message(message), type(message))
+    received = with_extraction(replace(centroids, cutouts=()), message)
+    for got, sent in zip(received.cutouts, centroids.cutouts, strict=True):
+        assert_same(got, sent)
 
 
 def test_no_guide_and_no_lock_survive(send):

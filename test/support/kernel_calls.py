@@ -4,17 +4,20 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import norm
 
 from helpers import draw_spots
 from star_tracker.catalogue.index import load_index
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification.triangles import _HIT
-from star_tracker.imaging.fitting import new_stars
+from star_tracker.imaging.fitting import ANGLE, LENGTH2, free_shape, new_stars
 from star_tracker.imaging.regions import REGION
 from star_tracker.native import kernels
 
 SHAPE = 40, 48
 SPOTS = np.array([[12.3, 10.6], [33.8, 27.2]])
+FLUXES, PATHS = np.array([4000.0, 25000]), np.array([[0.6, 0.6], [9, -5]])
+LOPSIDED, STEP = [(0.6, (-0.4, 0.2), 0.9), (0.4, (1.0, -0.9), 1.1)], 0.4  # shares, offsets and σ
 HITS = [0, 20, 30, 30, 30, 39], [30, 40, 8, 9, 10, 47]  # (rows, columns): pixels and a track
 LENS = np.array([640, 480, 900, 880, 320, 240, 0, -0.2, 0.05, 1e-3, -2e-3, 0.01, 0, 0, 0])
 
@@ -38,6 +41,30 @@ def unit(vectors):
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
+def pixel_shares(offsets, sigma):
+    return norm.cdf(offsets + 0.5, scale=sigma) - norm.cdf(offsets - 0.5, scale=sigma)
+
+
+def smeared_stars(miss=0.0):
+    """One with a short path and one with a long one, whose shapes are free."""
+    stars = new_stars(SPOTS + miss, FLUXES * (1 - miss), 1.2 + miss / 3, np.ones(2))
+    stars["value"][:, LENGTH2] = (PATHS**2).sum(axis=1) * (1 + miss)
+    stars["value"][:, ANGLE] = np.arctan2(*PATHS.T[::-1]) + miss / 3
+    free_shape(stars)
+    return stars
+
+
+def lopsided_pictures():
+    """Of each of those stars: a sum of Gaussians, at many places along its path."""
+    times, pictures = (np.arange(60) + 0.5)[:, None] / 60 - 0.5, np.zeros((2, *SHAPE))
+    for picture, spot, flux, path in zip(pictures, SPOTS, FLUXES, PATHS, strict=True):
+        for share, offset, sigma in LOPSIDED:
+            picture += draw_spots(
+                SHAPE, spot + offset + times * path, [flux * share / 60] * 60, sigma
+            )
+    return pictures
+
+
 @cache
 def stars_near_the_pole():
     return np.flatnonzero(Catalogue.hipparcos().vectors_icrs[:, 2] > 0.98)[:14]
@@ -48,6 +75,13 @@ def valid_calls():
     rng, single, whole = np.random.default_rng(0), np.float32, np.int64
     spots = draw_spots(SHAPE, SPOTS, [4000, 2500], 1.3).astype(single)
     image = (spots + rng.normal(100, 2, SHAPE)).astype(single)
+    lopsided = lopsided_pictures().sum(axis=0).astype(single)
+    cells = STEP * np.arange(-20, 21)
+    table = sum(
+        share * np.outer(pixel_shares(cells - y, sigma), pixel_shares(cells - x, sigma))
+        for share, (x, y), sigma in LOPSIDED
+    )
+    stamps = np.array([table, table], single), STEP, 1.2, 6.0
     layers = rng.normal(0, 1, (3, *SHAPE)).astype(single)
     seen = np.ones(SHAPE, single)
     boxes = np.array([[3.0, 2, 22, 19], [24, 18, 43, 36]])
@@ -74,6 +108,9 @@ def valid_calls():
         "find_regions": (spots, spots, np.ones((1, 1), single), 5.0, out(8, dtype=REGION)),
         "fit_stars": (spots + 100, spots, 1e4, 0.0,
                       Out(new_stars(SPOTS + 0.3, np.full(2, 3e3), np.full(2, 1.33), np.ones(2)))),
+        "fit_stamped_stars": (lopsided + 100, lopsided, 1e4, 0.0, Out(smeared_stars(0.3)), *stamps),
+        "draw_stamped_stars": (smeared_stars(), *stamps, out(2, *SHAPE, dtype=single)),
+        "back_project": (layers[:2].copy(), smeared_stars(), STEP, out(2, 41, 41, dtype=single)),
         "stars_in_cone": (rays, np.array([0.0, 0, 1]), 0.985, out(6, dtype=whole)),
         "blend_stars": (np.array([2, 5, 9]), np.array([0, 1, 2], np.int32), 1e-4, Out(close),
                         Out(np.array([3.0, 2, 1])), out(3)),

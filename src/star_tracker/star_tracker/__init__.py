@@ -14,6 +14,7 @@ from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
 from star_tracker.model.lens import CalibrationChange, LensEstimate
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
+from star_tracker.model.spot import Spot
 from star_tracker.settings import Settings
 from star_tracker.tracker import Report, Tracker, solve
 
@@ -68,6 +69,7 @@ __all__ = [
     "Report",
     "Settings",
     "SimulatedFrame",
+    "Spot",
     "Tracker",
     "calibrate",
     "load_camera",

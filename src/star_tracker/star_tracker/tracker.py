@@ -17,6 +17,7 @@ from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame, check_pixels
 from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
+from star_tracker.model.spot import Spot
 from star_tracker.rate.chords import ChordEstimator
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.settings import Settings
@@ -46,20 +47,30 @@ class Report:
 class Tracker:
     """Takes the frames of one camera in order, and gives each one's attitude and rate."""
 
-    def __init__(self, settings: Settings | None = None, lens: LensEstimate | None = None) -> None:
-        """`lens` is one that an earlier tracker learned for this camera."""
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        lens: LensEstimate | None = None,
+        spot: Spot | None = None,
+    ) -> None:
+        """`lens` and `spot` are those that an earlier tracker learned for this camera."""
         self._settings = settings = settings or Settings()
-        self._extractor = Extractor(settings, starting_defects(settings))
+        self._extractor = Extractor(settings, starting_defects(settings), spot)
         self._chords = ChordEstimator(settings)
-        self._gyro, self._identifier = StellarGyro(), Identifier(settings, lens)
+        self._gyro, self._identifier = StellarGyro(), Identifier(settings, lens, spot)
 
     @property
     def lens(self) -> LensEstimate | None:
         """As learned so far; None until there is a calibration or a solved frame."""
         return self._identifier.lens
 
+    @property
+    def spot(self) -> Spot | None:
+        """The shape of a star, as learned so far; None until then, and while a Gaussian will do."""
+        return self._identifier.spot
+
     def reset(self) -> None:
-        """Forget earlier frames, and the lens and defects that were learned from them."""
+        """Forget earlier frames, and the lens, spot and defects that were learned from them."""
         for stage in (self._extractor, self._chords, self._gyro, self._identifier):
             stage.reset()
 

@@ -4,3 +4,4 @@ std_msgs/Header header
 uint32 window_count              # windows that were read; 0 if the whole frame was searched
 float64 false_match_probability  # that the windows hold something other than the expected stars
 float64 masked_share             # of the frame that is plainly not sky
+Cutout[] cutouts                 # of the brightest stars, if the guide asked for them

@@ -23,3 +23,5 @@ float64[3] smear_rad
 float64[9] smear_covariance_rad2
 
 Lock[<=1] lock                 # empty until a frame is solved, and with tracking off
+Spot[<=1] spot                 # empty until it is learned, and while a Gaussian will do
+bool wants_cutouts             # from the next frame, to learn the spot

@@ -29,6 +29,7 @@ from star_tracker_node.publishing import (
     time_message,
     vector,
 )
+from star_tracker_node.spot_messages import cutout_message, read_cutout
 
 _UNMEASURED_VARIANCE = 1e6  # large enough that a filter gives that part no weight
 UNVERIFIED = "unverified: the spots that were followed are not known to be stars"
@@ -71,6 +72,7 @@ def extraction_message(header: Header, centroids: Centroids) -> msg.Extraction:
         window_count=centroids.window_count,
         false_match_probability=centroids.false_match_probability,
         masked_share=centroids.masked_share,
+        cutouts=[cutout_message(cutout) for cutout in centroids.cutouts],
     )
 
 
@@ -83,6 +85,7 @@ def with_extraction(centroids: Centroids, message: msg.Extraction | None) -> Cen
         window_count=message.window_count,
         false_match_probability=message.false_match_probability,
         masked_share=message.masked_share,
+        cutouts=tuple(read_cutout(cutout) for cutout in message.cutouts),
     )
 
 

@@ -18,6 +18,7 @@ from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Smear
 from star_tracker_msgs import msg
 from star_tracker_node.publishing import nanoseconds, packed, time_message
+from star_tracker_node.spot_messages import read_spot, spot_message
 
 
 def guide_message(header: Header, guide: Guide | None) -> msg.Guide:
@@ -35,6 +36,8 @@ def guide_message(header: Header, guide: Guide | None) -> msg.Guide:
         lock=[_lock_message(guide.lock)] if guide.lock else [],
         lens_terms_px=packed(guide.lens.terms_px if guide.lens else ()),
         lens_covariance_px2=packed(guide.lens.covariance_px2 if guide.lens else ()),
+        spot=[spot_message(guide.spot)] if guide.spot else [],
+        wants_cutouts=guide.wants_cutouts,
         **(_star_fields(guide.stars) if guide.stars else {}),
     )
 
@@ -59,6 +62,8 @@ class GuideReader:
             message.cluttered,
             self._lock(message.lock[0]) if message.lock else None,
             self._lens(message) if message.lens_terms_px else None,
+            read_spot(message.spot[0]) if message.spot else None,
+            message.wants_cutouts,
         )
 
     def _lens(self, message: msg.Guide) -> LensEstimate:

@@ -132,7 +132,7 @@ def test_loosening_widens_the_estimate_and_keeps_its_mean():
     identifier = Identifier(Settings())
     glimpses([STALE] * 10, GIVEN, identifier=identifier)
     before = identifier.lens
-    identifier.loosen(0.5)
+    identifier._learner.loosen(0.5)
     assert identifier.lens.camera == before.camera
     assert identifier.lens.covariance_px2[0, 0] == pytest.approx(
         before.covariance_px2[0, 0] + 0.5**2

@@ -8,7 +8,20 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal, sigmaclip
 
-from kernel_calls import HITS, LENS, SHAPE, SPOTS, run, stars_near_the_pole, valid_calls
+from kernel_calls import (
+    FLUXES,
+    HITS,
+    LENS,
+    PATHS,
+    SHAPE,
+    SPOTS,
+    STEP,
+    Out,
+    lopsided_pictures,
+    run,
+    stars_near_the_pole,
+    valid_calls,
+)
 from star_tracker.native import kernels
 
 
@@ -76,6 +89,32 @@ def test_fit_stars():
     _, (_, stars) = call("fit_stars")
     assert_allclose(stars["value"][:, :2], SPOTS, atol=0.005)
     assert_allclose(stars["value"][:, 2], [4000, 2500], rtol=0.01)
+
+
+def test_fit_stamped_stars():
+    _, (_, stars) = call("fit_stamped_stars")
+    x, y, flux, _, width, length2, angle, _ = stars["value"].T
+    assert_allclose(np.column_stack([x, y]), SPOTS, atol=0.005)
+    assert_allclose([flux, width], [FLUXES, [1.2, 1.2]], rtol=0.01)
+    assert_allclose(
+        [length2, angle], [(PATHS**2).sum(axis=1), np.arctan2(*PATHS.T[::-1])], atol=0.15
+    )
+    assert angle[1] == pytest.approx(np.arctan2(-5, 9), abs=0.001)
+
+
+def test_draw_stamped_stars():
+    _, (_, pictures) = call("draw_stamped_stars")
+    for drawn, expected in zip(pictures, lopsided_pictures(), strict=True):
+        assert_allclose(drawn, expected, atol=0.003 * expected.max())
+
+
+def test_back_project():
+    """It is the transpose of drawing: ⟨draw(table), picture⟩ = flux × ⟨table, patch⟩."""
+    (_, stars, *_), tables = valid_calls()["back_project"], valid_calls()["draw_stamped_stars"][1]
+    pictures = np.roll(lopsided_pictures(), (1, -1), axis=(1, 2)).astype(np.float32)
+    _, patches = run("back_project", (pictures, stars, STEP, Out(np.zeros_like(tables))))
+    overlaps = (lopsided_pictures() * pictures).sum(axis=(1, 2))
+    assert_allclose(FLUXES * (tables * patches).sum(axis=(1, 2)), overlaps, rtol=0.02)
 
 
 def test_stars_in_cone():

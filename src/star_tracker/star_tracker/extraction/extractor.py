@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from star_tracker.extraction.cutouts import cut_out
 from star_tracker.extraction.defect_map import DefectMap, SolvedFrame
 from star_tracker.extraction.search import FrameSearch, Sensor
 from star_tracker.extraction.streak_fit import SmearGuess
@@ -19,6 +20,7 @@ from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import Frame
 from star_tracker.model.guide import Guide, Lock
 from star_tracker.model.results import Centroids, Smear
+from star_tracker.model.spot import Spot
 from star_tracker.settings import Settings
 
 # A locked camera's whole frame is still searched this often, to learn the sensor's defects and
@@ -37,7 +39,11 @@ _SPEED_CHANGE = 1.5  # an unknown exposure is measured again when the speed has 
 class Extractor:
     """Remembers only what belongs to the sensor, and the last smear as a place to start."""
 
-    def __init__(self, settings: Settings, defects: DefectMap | None = None) -> None:
+    def __init__(
+        self, settings: Settings, defects: DefectMap | None = None, spot: Spot | None = None
+    ) -> None:
+        """The `spot`, as from an earlier run, serves until there is a guide."""
+        self._starting_spot = spot
         self._settings, self._given_defects = settings, defects or DefectMap()
         self._windows = WindowReader(settings)
         self.reset()
@@ -46,6 +52,7 @@ class Extractor:
         self.defects = replace(self._given_defects)
         self._sensor: Sensor | None = None
         self._optics = Optics()
+        self._spot: Spot | None = None
         self._last_smear: Smear | None = None
         self._smear_age = self._frames_since_search = 0
         self._smear_per_rate_s = self._searched_speed_rad_s = 0.0
@@ -64,7 +71,13 @@ class Extractor:
             if guide.camera is not frame.camera:
                 frame = replace(frame, camera=guide.camera)
         self._search = None
+        is_fitted = self._settings.centroid_method == "psf"
+        spot = guide.spot if guide else self._starting_spot
+        self._spot = spot if is_fitted and spot and spot.size_px == frame.camera.size else None
         centroids = self._read(frame, guide)
+        if guide and guide.wants_cutouts and is_fitted and self._sensor:
+            cutouts = cut_out(frame, centroids, self._sensor.noise_floor)
+            centroids = replace(centroids, cutouts=cutouts)
         self._remember(centroids.smear)
         self._last = replace(centroids, mirrored=True) if guide and guide.mirrored else centroids
         return self._last
@@ -122,7 +135,7 @@ class Extractor:
         smear = Smear(*lock.spin.turn(ahead_s - half_s, ahead_s + half_s), streak_count=0)
         rate_rad_s = lock.spin.rate_rad_s + lock.spin.acceleration_rad_s2 * ahead_s
         guess = SmearGuess(smear, Optics(lock.spot_width_px, self._optics.gain), bool(exposure_s))
-        return Expectation(lock, lock.predict(frame.stamp_ns), rate_rad_s, guess)
+        return Expectation(lock, lock.predict(frame.stamp_ns), rate_rad_s, guess, self._spot)
 
     def _is_survey_due(self, frame: Frame, expected: Expectation) -> bool:
         if self._frames_since_search >= _SURVEY_FRAMES:
@@ -142,7 +155,9 @@ class Extractor:
         if guide and guide.stars and guide.is_cluttered:
             known = Optics(guide.stars.spot_width_px, self._optics.gain)
             guess = guess._replace(optics=known) if guess and guide.stars.smear else None
-        search = self._search = FrameSearch(frame, self._settings, self.defects, guess, known)
+        search = self._search = FrameSearch(
+            frame, self._settings, self.defects, guess, known, self._spot
+        )
         self._sensor, self._optics, self._frames_since_search = search.sensor, search.optics, 0
         if expected and (speed_rad_s := float(np.linalg.norm(expected.rate_rad_s))):
             smear = search.first.smear

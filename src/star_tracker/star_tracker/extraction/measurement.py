@@ -16,7 +16,9 @@ from star_tracker.imaging.fitting import (
     position_covariances,
     unexplained_shares,
 )
+from star_tracker.imaging.misfit import spot_covariances_px2
 from star_tracker.imaging.paths import directions, lengths_px
+from star_tracker.imaging.pixel_phase import centres_of_light_px
 from star_tracker.maths.geometry import Array, median
 from star_tracker.model.frame import Frame
 from star_tracker.model.results import Centroids, Smear
@@ -55,6 +57,10 @@ def measure(
     method = settings.centroid_method
     if method == "psf" or smear:
         positions, covariances = stars["value"][:, :2], position_covariances(stars)
+        if not are_streaks:
+            covariances = spot_covariances_px2(stars)
+        if image.spot:
+            positions = centres_of_light_px(image.spot, stars)
     else:
         positions, covariances = centres_of_gravity(image, stars, optics, method == "weighted_cog")
     light = _Light(positions, covariances, stars["value"][:, FLUX], optics.width_px)

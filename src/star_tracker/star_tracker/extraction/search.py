@@ -28,6 +28,7 @@ from star_tracker.imaging.regions import FilteredImage
 from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import Frame
 from star_tracker.model.results import Centroids, Smear
+from star_tracker.model.spot import Spot
 from star_tracker.settings import Settings
 
 # Stars that must agree: three to call spots round or to give a short smear, which has three
@@ -62,10 +63,13 @@ class FrameSearch:
         defects: DefectMap,
         guess: SmearGuess | None,
         known: Optics | None = None,
+        spot: Spot | None = None,
     ) -> None:
         """With `known` optics, the `guess` is taken for the stars' shape, and none means round."""
         self._frame, self._settings, self._defects, self._guess = frame, settings, defects, guess
         self._image = flatten(frame.pixels, frame.bayer)
+        if spot:
+            self._image = replace(self._image, spot=spot)
         self._repaired_px = defects.repair(self._image)
         self._known = known
         self._is_plain = not (

@@ -8,6 +8,7 @@ from star_tracker.extraction.smear import SMEARED_WIDTHS, are_shorter
 from star_tracker.imaging.fitting import (
     LENGTH2,
     WIDTH,
+    WIDTH_PRIOR_SHARE,
     Optics,
     fit,
     measure_optics,
@@ -22,11 +23,11 @@ from star_tracker.model.results import Smear
 FILTER_WIDTH_PX = 1.0  # σ: loses at most a fifth of the signal to noise from 0.5 to 2 px
 # The rest are chosen.
 SOFT_WIDTH_PX = 1.5  # spots wider than this get a filter of their own width
-WIDTH_PRIOR_SHARE = 0.12  # σ of one spot's width about the frame's, from focus across the field
 _FIT_SNR_SHARE = 0.8  # of the threshold: the fit and the filter see the noise a little differently
 # A spot is no star if it is under this share of the frame's width, and under this many pixels.
 _NARROWEST_SHARE, _NARROWEST_PX = 0.55, 0.55
-SHARPEST_SPOT_PX = 0.45  # σ; anything sharper cannot be told from a hot pixel
+SHARPEST_SPOT_PX = 0.45  # σ of the spot against which a peak's sharpness is judged
+_RESOLVED_PX = 0.35  # σ as fitted: between a lone pixel's 0.3 and the sharpest lens's 0.4
 _SOFTEST_SPOT_PX = 10.0  # σ; anything wider is taken for glow or cloud
 _PROBE_STARS = 12  # enough for a median width; each costs a fit with its shape free
 _RETRY_PROBE_STARS = 120  # if the highest peaks are mostly particle hits
@@ -81,7 +82,7 @@ def probe(filtered: FilteredImage, threshold_snr: float, regions: Array | None =
 
 def is_resolved(stars: Array) -> Array:
     widths = stars["value"][:, WIDTH]
-    return (stars["snr"] > 0) & (widths > SHARPEST_SPOT_PX) & (widths < _SOFTEST_SPOT_PX)
+    return (stars["snr"] > 0) & (widths > _RESOLVED_PX) & (widths < _SOFTEST_SPOT_PX)
 
 
 def are_stars(stars: Array, width_px: float, threshold_snr: float) -> Array:

@@ -6,6 +6,7 @@ is what verification assumes. Each function also gives the areas that were searc
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,12 @@ from star_tracker.extraction import streak_fit, tracing
 from star_tracker.extraction.measurement import Fitted
 from star_tracker.extraction.search import Sensor
 from star_tracker.extraction.smear import longest_px
-from star_tracker.extraction.spots import FILTER_WIDTH_PX, WIDTH_PRIOR_SHARE, are_stars
+from star_tracker.extraction.spots import FILTER_WIDTH_PX, are_stars
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.boxes import BoxReader
 from star_tracker.imaging.fitting import (
     WIDTH,
+    WIDTH_PRIOR_SHARE,
     Optics,
     fit,
     fit_radius_px,
@@ -29,10 +31,12 @@ from star_tracker.imaging.paths import directions, give_shape, lengths_px
 from star_tracker.imaging.regions import Filtered
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
+from star_tracker.model.spot import Spot
 
 _REACH_SIGMAS = 4.0  # of the prediction: one star in 10,000 lies further off
 _MAX_REACH_PX = 40.0  # beyond this, the windows cost as much as a search and prove less
 _WIDEST_FILTER_PX = 6.0  # as for a search
+_HIDDEN_SMEAR_PX = 0.5  # a shorter smear widens even the sharpest spot by only 6%
 _OUTWARDS = np.array([-1.0, -1.0, 1.0, 1.0])
 
 _BLOOMED_PIXELS = 10  # saturated, from which a star outgrows the usual fit's radius
@@ -58,6 +62,7 @@ class Windows(NamedTuple):
     gates_px2: Array
     scatter_px: float
     least_reach_px: float
+    spot: Spot | None
 
     def reaches_px(self, variances_px2: Array) -> Array:
         sigmas_px = np.sqrt(variances_px2 + self.scatter_px**2)
@@ -65,18 +70,21 @@ class Windows(NamedTuple):
 
     def margin_px(self, optics: Optics) -> float:
         """Around where a star may lie, for its fit; a mosaic needs more for its four skies."""
-        return fit_radius_px(optics.width_px) + 2 * self.is_mosaic
+        return fit_radius_px(optics.width_px, self.spot) + 2 * self.is_mosaic
 
     def flatten(self, boxes: Array, optics: Optics) -> tuple[FlatImage, Array]:
         image, noises = self.reader.flatten(
             self.raw, self.is_mosaic, boxes, optics.width_px, self.sensor.noise_floor
         )
+        if self.spot:
+            image = replace(image, spot=self.spot)
         return image, noises * self.sensor.correlation
 
 
 def fit_spot_windows(
-    windows: Windows, optics: Optics, threshold_snr: float
+    windows: Windows, camera: Camera, guess: streak_fit.SmearGuess, threshold_snr: float
 ) -> tuple[Fitted, Array] | None:
+    optics = guess.optics
     centres, width_px = windows.centres_px, optics.width_px
     reaches = windows.reaches_px(windows.gates_px2.diagonal(axis1=1, axis2=2))
     if reaches.max() > _MAX_REACH_PX:
@@ -90,6 +98,8 @@ def fit_spot_windows(
     fluxes = peaks[:, 2] * (2 * math.pi * (width_px**2 + filtered.width_px**2))
     starts = new_stars(peaks[:, :2], fluxes, width_px, noises[lit])
     starts["spread"][:, WIDTH] = WIDTH_PRIOR_SHARE * width_px
+    if windows.spot and longest_px(camera, guess.smear.turn_rad) > _HIDDEN_SMEAR_PX:
+        give_shape(starts, camera, guess.smear)
     stars = fit(image, starts, optics.gain)
     for star in (stars["saturated"] >= _BLOOMED_PIXELS).nonzero()[0]:
         stars[star] = _fit_bloomed(windows, image, stars[star : star + 1], optics)[0]

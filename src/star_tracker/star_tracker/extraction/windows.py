@@ -27,6 +27,7 @@ from star_tracker.model.directions import Orientation
 from star_tracker.model.frame import Frame
 from star_tracker.model.guide import Lock
 from star_tracker.model.results import Centroids
+from star_tracker.model.spot import Spot
 from star_tracker.settings import Settings
 
 # The evidence for a star is that it lies at one point of its window, so a window that is too
@@ -43,6 +44,7 @@ class Expectation:
     orientation: Orientation
     rate_rad_s: Array
     smear_guess: SmearGuess
+    spot: Spot | None = None
 
     @cached_property
     def is_smeared(self) -> bool:
@@ -72,12 +74,13 @@ class WindowReader:
             self._boxes, raw, bool(frame.bayer) and frame.pixels.ndim == 2, sensor,
             seen.positions_px, seen.gates_px2, lock.scatter_px,
             least_reach_px=math.sqrt(_EVIDENCE_AREA_PX2 / max(lock.found, _MIN_STARS)) / 2,
+            spot=expected.spot,
         )  # fmt: skip
         threshold_snr, guess = settings.threshold_snr, expected.smear_guess
         if expected.is_smeared:
             found = fit_streak_windows(windows, frame.camera, guess, threshold_snr)
         else:
-            found = fit_spot_windows(windows, guess.optics, threshold_snr)
+            found = fit_spot_windows(windows, frame.camera, guess, threshold_snr)
         if not found or len(found[0].stars) < _MIN_STARS:
             return None
         fitted, areas_px2 = found

@@ -18,6 +18,7 @@ from star_tracker.identification.field import FieldCache
 from star_tracker.identification.lens_learner import LensLearner
 from star_tracker.identification.solution import Solution, orientation_of
 from star_tracker.identification.solver import FEW_STARS, FrameSolver, Prior, unmatched
+from star_tracker.identification.spot_learner import SpotLearner
 from star_tracker.identification.spreading import learn_and_spread
 from star_tracker.maths.geometry import IDENTITY, Array, rotation_matrix
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
@@ -26,6 +27,7 @@ from star_tracker.model.directions import Orientation
 from star_tracker.model.guide import Guide, IdentifiedStars, Lock, Spin
 from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate
+from star_tracker.model.spot import Spot
 from star_tracker.settings import Settings
 
 _KNOWN_CAMERAS = 8  # a live extractor may be using a guide that is several frames old
@@ -69,9 +71,11 @@ class _Try(NamedTuple):
 class Identifier:
     """`identify` and `solve` take a frame on its own. `track` takes frames in order."""
 
-    def __init__(self, settings: Settings, lens: LensEstimate | None = None) -> None:
-        """`lens` is where to start, as from an earlier run. It serves frames of its own size."""
-        self._settings, self._starting_lens = settings, lens
+    def __init__(
+        self, settings: Settings, lens: LensEstimate | None = None, spot: Spot | None = None
+    ) -> None:
+        """`lens` and `spot` are where to start, for frames of their own size."""
+        self._settings, self._starting_lens, self._starting_spot = settings, lens, spot
         self._catalogue = Catalogue.named(settings.catalogue)
         self._velocity_km_s = np.array(settings.observer_velocity_km_s)
         self._site = settings.ground_site()
@@ -83,6 +87,7 @@ class Identifier:
         self.guide: Guide | None = None
         self._learner: LensLearner | None = None
         self._cameras: deque[Camera] = deque(maxlen=_KNOWN_CAMERAS)  # that guides have held
+        self._spots = SpotLearner(self._starting_spot)
         self._has_solved = False
         self._doubt = other_fields.FieldDoubt()
         self._spin = motion.SpinEstimator()
@@ -94,10 +99,10 @@ class Identifier:
         """As learned so far; None until there is a calibration or a solved frame."""
         return self._learner.estimate if self._learner else self._starting_lens
 
-    def loosen(self, shift_px: float) -> None:
-        """Widen the lens's estimate, as every star's measured place may have moved by this much."""
-        if self._learner:
-            self._learner.loosen(shift_px)
+    @property
+    def spot(self) -> Spot | None:
+        """As learned so far; None until then, and while a Gaussian will do."""
+        return self._spots.spot
 
     def identify(self, centroids: Centroids, budget: Budget | None = None) -> Attitude | NoResult:
         """Lost in space, whatever came before. The `budget` is a whole frame's unless given."""
@@ -138,7 +143,7 @@ class Identifier:
         )
         if self._settings.identification_method == "none":
             return Identified(centroids, _SWITCHED_OFF)
-        guide = self.guide or Guide(centroids.stamp_ns, camera, camera)
+        guide = self.guide or Guide(centroids.stamp_ns, camera, camera, spot=self.spot)
         self._cluttered_frames = _CLUTTER_MEMORY if reading else max(self._cluttered_frames - 1, 0)
         if isinstance(solution, NoResult):
             is_unmatched = solution.cause == Cause.NO_MATCH and _should_match(centroids.camera)
@@ -149,6 +154,7 @@ class Identifier:
 
         if not (solution.attitude.tracked or self._carries_lens(centroids)):
             learner = LensLearner(guide.given_camera)
+        doubles = solution.double_ids()
         learner, solution = self._learn(learner, centroids, solution)
         self._learner, self._has_solved = learner, True
         self._doubt.matched()
@@ -166,9 +172,13 @@ class Identifier:
         lock = None
         if self._settings.tracking:
             lock = self._lock(centroids, solution, stars, spin, learner.warp_px)
+        if self._carries_lens(centroids):
+            predicted = self._spin.smear(centroids, spin)
+            if shift_px := self._spots.learn(learned, attitude, doubles, predicted):
+                learner.loosen(shift_px)
         self.guide = Guide(
             centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,
-            self._cluttered_frames > 0, lock, lens,
+            self._cluttered_frames > 0, lock, lens, self.spot, self._spots.wants_cutouts,
         )  # fmt: skip
         return Identified(centroids, self._spin.at_mid_exposure(attitude, learned))
 

@@ -19,7 +19,7 @@ from star_tracker.maths.geometry import (
 from star_tracker.maths.rates import arc_rate
 from star_tracker.model.directions import Orientation
 from star_tracker.model.guide import Spin
-from star_tracker.model.results import Attitude, Centroids, Rate
+from star_tracker.model.results import Attitude, Centroids, Rate, Smear
 
 # σ of an acceleration that has not been measured: a small satellite's wheels at full torque.
 _UNKNOWN_ACCELERATION_RAD_S2 = math.radians(2)
@@ -129,6 +129,13 @@ class SpinEstimator:
         turn_rad = rotation_vector(last.value.T @ orientation.reference_from_image)
         covariance = (last.covariance + orientation.covariance_rad2) / gap_s**2
         return _Measured((last.stamp_ns + stamp_ns) // 2, turn_rad / gap_s, covariance)
+
+    def smear(self, centroids: Centroids, spin: Spin | None) -> Smear | None:
+        """The turn during the last frame's exposure, if its rate and its length are known."""
+        half_s = centroids.exposure_s / 2
+        if not (spin and centroids.timed and 0 < half_s < self.gap_s):
+            return None
+        return Smear(*spin.turn(-half_s, half_s), streak_count=0)
 
     def at_mid_exposure(self, attitude: Attitude, centroids: Centroids) -> Attitude:
         """While the rate changes, a star's image is not where the star was at mid-exposure.

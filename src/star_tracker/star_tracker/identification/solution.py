@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from star_tracker.catalogue.apparent import Observer
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.identification import lens
@@ -12,6 +14,8 @@ from star_tracker.identification.rigid import RigidMatch
 from star_tracker.maths.geometry import MIRROR_COLUMNS, MIRROR_SIGNS, Array
 from star_tracker.model.directions import Orientation
 from star_tracker.model.results import Attitude, Centroids
+
+_BLEND_PX = 0.02  # chosen: σ that neighbours add to a star's place, from which it is a double
 
 
 class Solution(NamedTuple):
@@ -22,6 +26,11 @@ class Solution(NamedTuple):
     blend_variances_rad2: Array | float = 0.0  # of each star's direction
     rate_rad_s: Array | None = None  # that undid a rolling shutter's skew
     bears_out_lens: bool = False  # whether a quick test found no sign of a fault in it
+
+    def double_ids(self) -> Array:
+        """Of the stars that have a catalogued neighbour near enough to change their spots."""
+        is_double = self.blend_variances_rad2 > (_BLEND_PX / self.attitude.camera.fx) ** 2
+        return self.attitude.star_ids[np.flatnonzero(is_double)]
 
 
 class Verdict(NamedTuple):

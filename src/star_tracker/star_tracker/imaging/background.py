@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from star_tracker.maths.geometry import Array, median
+from star_tracker.model.spot import Spot
 from star_tracker.native import kernels
 
 # Chosen, unless a derivation is given.
@@ -40,6 +41,7 @@ class FlatImage:
     weights: Array | None = None
     masked_share: float = 0.0
     ridged_share: float = 0.0  # that is sky behind spokes or bands
+    spot: Spot | None = None  # that stars are fitted with; a Gaussian if None
 
     @property
     def clipped(self) -> bool:

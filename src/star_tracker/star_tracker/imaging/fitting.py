@@ -8,9 +8,10 @@ import numpy as np
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.regions import HALF_HEIGHT_AREA
 from star_tracker.maths.geometry import Array, median
+from star_tracker.model.spot import Spot
 from star_tracker.native import kernels
 
-# These mirror native/fit.c.
+# These mirror native/star.h.
 X, Y, FLUX, SKY, WIDTH, LENGTH2, ANGLE, BEND = range(8)
 STAR = np.dtype(
     [
@@ -25,11 +26,15 @@ STAR = np.dtype(
         ("gain", float),
         ("gain_weight", float),
         ("saturated", float),
+        ("lopsidedness", float),
+        ("sky_share", float),
+        ("odd_sky_share", float),
     ]
 )
 FREE = 1e15  # the σ of an uninformative prior
 _RADIUS_WIDTHS, _RADIUS_MARGIN_PX = 2.7, 1.2  # as in native/fit.c
 # The rest are chosen, unless a derivation is given.
+WIDTH_PRIOR_SHARE = 0.12  # σ of one spot's width about the frame's, from focus across the field
 _SKY_PRIOR_SHARE = 0.3  # of a pixel's noise: how far the local sky may be from the background
 _MIN_START_VARIANCE_PX2 = 0.4  # a fit that starts narrower may settle on one pixel
 _WING_MARGIN_PX = 1.5  # beyond a region, so that a saturated star has unsaturated pixels
@@ -45,6 +50,9 @@ _FEW_SATURATED = 3  # pixels; with more, the width comes from the wings alone
 _FEW_STARS = 3  # the least of which a median can pass over a bad one
 # Weights are capped: bright stars know best, but no one star may decide.
 _CAPPED_SNR, _CAPPED_WEIGHT = 20.0, 4.0
+_LEAST_SPARE_PIXELS = (
+    1.0  # beyond those that a fit can match exactly, as it can all of a sharp spot
+)
 _MEAN_OVER_MEDIAN = 1.15  # of a χ² with about five degrees of freedom, as a spot's core has
 
 
@@ -110,15 +118,30 @@ def unexplained_shares(stars: Array) -> Array:
     return excess_chi2 / np.maximum(stars["snr"], 1) ** 2
 
 
-def fit_radius_px(width_px: float) -> float:
+def fit_radius_px(width_px: float, spot: Spot | None = None) -> float:
     """Of the pixels that a fit reads around a star's path, as in native/fit.c."""
+    if spot:
+        return spot.radius_px * width_px / spot.width_px
     return _RADIUS_WIDTHS * width_px + _RADIUS_MARGIN_PX
 
 
 def fit(image: FlatImage, starts: Array, gain: float) -> Array:
     """Fit each STAR record from its start; native/fit.c gives the model and the steps."""
+    if image.spot:
+        tables = image.spot.tables_at(starts["value"][:, :2])
+        return fit_with_tables(image, starts, gain, image.spot, tables)
     stars = starts.copy()
     kernels.fit_stars(image.raw, image.residual, image.ceiling, gain, stars)
+    return stars
+
+
+def fit_with_tables(
+    image: FlatImage, starts: Array, gain: float, spot: Spot, tables: Array
+) -> Array:
+    """Each star has its own table of the spot, and its place is that of the table's middle."""
+    stars, lengths_px = starts.copy(), (spot.step_px, spot.width_px, spot.radius_px)
+    pixels = image.raw, image.residual, image.ceiling
+    kernels.fit_stamped_stars(*pixels, gain, stars, tables, *lengths_px)
     return stars
 
 
@@ -139,6 +162,9 @@ def measure_optics(stars: Array, as_round: bool = False) -> Optics:
     if as_round:
         widths = np.sqrt(widths**2 + np.minimum(value[:, LENGTH2][chosen] / 24, widths**2))
     width_px = kernels.weighted_median(widths, np.minimum(snrs[chosen], _CAPPED_SNR))
+    chosen = chosen[stars["core_pixels"][chosen] >= _LEAST_SPARE_PIXELS]
+    if not len(chosen):
+        return Optics(width_px)
     weights = stars["gain_weight"][chosen]
     weights = np.minimum(weights, _CAPPED_WEIGHT * median(weights) + 1e-300)
     gain = _MEAN_OVER_MEDIAN * kernels.weighted_median(stars["gain"][chosen], weights)

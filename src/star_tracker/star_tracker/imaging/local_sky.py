@@ -109,6 +109,7 @@ def flatten_locally(image: FlatImage, is_mosaic: bool) -> FlatImage:
     return FlatImage(
         image.raw, residual, image.ceiling, floor, typical, image.headroom, share > _BLINDED_SHARE,
         weights=weights, masked_share=share, ridged_share=float((ridged & ~masked).mean()),
+        spot=image.spot,
     )  # fmt: skip
 
 

@@ -11,6 +11,7 @@ from star_tracker.model.directions import Directions, Orientation
 from star_tracker.model.frame import Frame
 from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Smear
+from star_tracker.model.spot import Spot
 
 _STILL_PX = 3.0  # σ of a camera's move to the next frame, while its rate is not known
 
@@ -101,6 +102,8 @@ class Guide:
         is_cluttered: Whether the brightest things in a recent frame were not its stars.
         lock: None until a frame is solved, and with tracking off.
         lens: What `camera` leaves out, and how sure it is; None while it is the one given.
+        spot: The shape to fit stars with; None until it is learned, and while a Gaussian will do.
+        wants_cutouts: Whether the next frame's centroids should bring pictures of their stars.
     """
 
     stamp_ns: int
@@ -112,6 +115,8 @@ class Guide:
     is_cluttered: bool = False
     lock: Lock | None = None
     lens: LensEstimate | None = None
+    spot: Spot | None = None
+    wants_cutouts: bool = False
 
     def holds_for(self, frame: Frame) -> bool:
         """Not if the camera has changed, nor if time has gone back, as in a looped bag."""

@@ -11,6 +11,7 @@ import numpy as np
 from star_tracker.maths.geometry import Array, east_and_north, to_quaternion, to_ra_dec
 from star_tracker.model.camera import Camera
 from star_tracker.model.lens import CalibrationChange, LensEstimate
+from star_tracker.model.spot import Cutout
 
 
 class Cause(Enum):
@@ -83,6 +84,7 @@ class Centroids:
             0 if the whole frame was searched.
         masked_share: Of the frame that is plainly not sky, such as the sunlit Earth. For a frame
             read in windows, it is that of the last one searched.
+        cutouts: The pixels around the brightest stars, while the tracker is learning the spot.
     """
 
     camera: Camera
@@ -103,6 +105,7 @@ class Centroids:
     window_count: int = 0
     false_match_probability: float = 0.0
     masked_share: float = 0.0
+    cutouts: tuple[Cutout, ...] = ()
 
     def __len__(self) -> int:
         return len(self.positions_px)

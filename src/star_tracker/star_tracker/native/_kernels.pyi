@@ -24,6 +24,24 @@ def find_regions(
 def fit_stars(
     raw: Array, residual: Array, ceiling: float, gain: float, stars: Array, /
 ) -> None: ...
+def fit_stamped_stars(
+    raw: Array,
+    residual: Array,
+    ceiling: float,
+    gain: float,
+    stars: Array,
+    tables: Array,
+    step: float,
+    width: float,
+    radius: float,
+    /,
+) -> None: ...
+
+# spot.c
+def draw_stamped_stars(
+    stars: Array, tables: Array, step: float, width: float, radius: float, pictures: Array, /
+) -> None: ...
+def back_project(pictures: Array, stars: Array, step: float, patches: Array, /) -> None: ...
 
 # field.c
 def stars_in_cone(vectors: Array, axis: Array, cos_radius: float, found: Array, /) -> int: ...

@@ -9,8 +9,8 @@
     X(tile_statistics) X(subtract_levels) X(find_regions) X(fit_stars) X(stars_in_cone)           \
     X(blend_stars) X(pair_up) X(pair_equations) X(log_odds_of_pairs) X(least_squares) X(project)  \
     X(unproject) X(project_stars) X(read_boxes) X(filter_boxes) X(clear_boxes)                    \
-    X(erase_hits) X(cross_validate) X(weighted_median) X(search_triangles) X(search_crowd) X(resample)          \
-    X(combine_layers)
+    X(erase_hits) X(cross_validate) X(weighted_median) X(search_triangles) X(search_crowd)        \
+    X(resample) X(combine_layers) X(fit_stamped_stars) X(draw_stamped_stars) X(back_project)
 
 #define MAX_ELEMENTS (INT_MAX / 2) /* so that the kernels may count in ints */
 

@@ -1,0 +1,137 @@
+"""Learn a spot from pictures of stars.
+
+The spot is Anderson and King's effective PSF: a table, finer than the pixels, of the share of a
+star's light that a pixel gets. It starts as a Gaussian. Each round does this:
+
+1. Fit every star's place and flux with the spot so far.
+2. Leave out those that it fits far worse than most, which have a companion, a hot pixel or a hit.
+3. Correct the spot by what the others leave.
+
+A lens that is round about its axis makes the same spot, turned, all around it. The first rounds
+take the lens for such a one, which needs far fewer stars, and lets streaks in one direction show
+the spot from every side. The last rounds add whatever clearly departs from that.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from star_tracker.imaging.fitting import FLUX, WIDTH_PRIOR_SHARE, measure_optics
+from star_tracker.imaging.gallery import FREE_WIDTH_SHARE, Gallery
+from star_tracker.imaging.pixel_phase import fit_phase_px
+from star_tracker.imaging.spot_centre import centre_offsets_px
+from star_tracker.imaging.spot_correction import SIDE, Correction
+from star_tracker.maths.geometry import Array
+from star_tracker.model.spot import Spot, field_terms, learning_radius_px
+
+_BLANK_CELLS = 3  # at the table's rim, as the kernels continue its edge for ever
+# The rest are tuned, on simulated lenses.
+_ROUNDS = 4  # at most, of each kind
+_SETTLED_SHARE = 1e-4  # of the spot's energy; a round that changes less is the last of its kind
+_GAUSSIAN_SHARE = 1e-3  # of it; a smaller correction gains nothing
+_TAPER_PX = 1.5  # over which the correction fades out towards the rim
+_CAPPED_PERCENTILE = 95  # of the weights, so that no few stars decide
+_USUAL_PERCENTILE, _UNUSUAL_RATIO = 85, 2.0  # a misfit this many times the usual is not the lens's
+_HARMLESS_SHARE = 0.03  # of a star's peak: what shot noise and the polynomial leave of a bright one
+_NOISE_PEAK_SIGMAS = 4.5  # which noise passes in one picture of a few hundred
+_KEPT_INFORMATION = 0.99  # on a star's place, within the radius that a fit reads
+_RADIUS_MARGIN_PX = 1.0  # for the sky, and for a start that is a little off
+_FEWEST_STARS = 8
+
+_CELLS = np.arange(SIDE) - SIDE // 2
+_RADII_CELLS = np.hypot(_CELLS, _CELLS[:, None])
+
+
+def fit_spot(gallery: Gallery) -> Spot | None:
+    """None if a Gaussian is as good, or there are too few stars to tell."""
+    gallery.fit(None, FREE_WIDTH_SHARE)
+    is_undersampled = fit_phase_px(gallery).any()
+    spot = gaussian = gaussian_spot(measure_optics(gallery.stars).width_px, gallery.size_px)
+    reach_px = gaussian.radius_px
+    taper = np.clip((reach_px - _RADII_CELLS * gaussian.step_px) / _TAPER_PX, 0, 1)
+    for is_round in (True, False):
+        base, correction = spot.tables, Correction(gallery, gaussian.step_px, is_round)
+        for _ in range(_ROUNDS):
+            gallery.fit(spot)
+            drawn, residuals = gallery.compare(spot, reach_px)
+            weights = _weights(gallery, drawn, residuals)
+            if np.count_nonzero(weights) < _FEWEST_STARS:
+                return None
+            correction.improve(residuals, weights)
+            correction.tables *= taper
+            last, spot = (
+                spot,
+                replace(spot, tables=_sum(base, correction.tables[: correction.used_count])),
+            )
+            spot = replace(spot, radius_px=_fit_radius_px(spot, gallery, reach_px))
+            if _difference(spot, last, gallery, weights) < _SETTLED_SHARE:
+                break
+    if _difference(spot, gaussian, gallery, weights) < _GAUSSIAN_SHARE and not is_undersampled:
+        return None
+    return _finished(spot, gallery, weights, is_round=not correction.tables.any())
+
+
+def gaussian_spot(width_px: float, size_px: tuple[int, int]) -> Spot:
+    reach_px = learning_radius_px(width_px)
+    step_px = reach_px / (SIDE // 2 - _BLANK_CELLS)
+    table = np.exp(-0.5 * np.minimum(_RADII_CELLS * step_px / width_px, 7) ** 2)
+    table *= (_RADII_CELLS * step_px <= reach_px) / (2 * math.pi * width_px**2)
+    tables = table[None].astype(np.float32)
+    return Spot(size_px, tables, np.zeros((1, 2)), np.zeros((2, 2)), step_px, width_px, reach_px, 0)
+
+
+def _sum(*parts: Array) -> Array:
+    """Of sets of tables, which need not have as many terms."""
+    tables = np.zeros((max(map(len, parts)), SIDE, SIDE), np.float32)
+    for part in parts:
+        tables[: len(part)] += part
+    return tables
+
+
+def _difference(spot: Spot, other: Spot, gallery: Gallery, weights: Array) -> float:
+    """Σ (T − T′)² / Σ T², over the places of the stars."""
+    energies = []
+    for tables in (_sum(spot.tables, -other.tables), spot.tables):
+        flat, terms = tables.reshape(len(tables), -1), field_terms(gallery.field, len(tables))
+        energies.append(np.sum((flat @ flat.T) * ((terms.T * weights) @ terms)))
+    return float(energies[0] / energies[1])
+
+
+def _weights(gallery: Gallery, drawn: Array, residuals: Array) -> Array:
+    """(F / σ)² with each star's own scatter for σ, capped; 0 for those that are left out."""
+    stars, peaks = gallery.stars, np.maximum(drawn.max(axis=(1, 2)), 1e-30)
+    counts = np.maximum(np.count_nonzero(residuals, axis=(1, 2)), 1)
+    variances = np.maximum(np.square(residuals).sum(axis=(1, 2)) / counts, stars["noise"] ** 2)
+    weights = (stars["snr"] > 0) * stars["value"][:, FLUX] ** 2 / variances
+    if not weights.any():
+        return weights
+    weights = np.minimum(weights, np.percentile(weights[weights > 0], _CAPPED_PERCENTILE))
+    worst = np.abs(residuals).max(axis=(1, 2))
+    misfits = np.maximum(worst - _NOISE_PEAK_SIGMAS * stars["noise"], 0) / peaks
+    order = misfits.argsort()
+    shares = np.cumsum(weights[order]) / weights.sum()
+    usual = misfits[order][np.searchsorted(shares, _USUAL_PERCENTILE / 100)]
+    return weights * (misfits <= _UNUSUAL_RATIO * usual + _HARMLESS_SHARE + stars["noise"] / peaks)
+
+
+def _fit_radius_px(spot: Spot, gallery: Gallery, most_px: float) -> float:
+    """That which holds nearly all of the information on a star's place, Σ |∇T|²."""
+    slopes = np.gradient(spot.tables, axis=(1, 2))
+    terms = field_terms(gallery.field, len(spot.tables))
+    products = terms.T @ terms
+    information = sum((np.tensordot(products, each, 1) * each).sum(axis=0) for each in slopes)
+    within = np.bincount(np.round(_RADII_CELLS).astype(int).ravel(), np.ravel(information)).cumsum()
+    cells = np.searchsorted(within, _KEPT_INFORMATION * within[-1])
+    return float(min(cells * spot.step_px + _RADIUS_MARGIN_PX, most_px))
+
+
+def _finished(spot: Spot, gallery: Gallery, weights: Array, is_round: bool) -> Spot:
+    """With its centre of light, and scaled to hold a star's whole flux."""
+    gallery.fit(spot, WIDTH_PRIOR_SHARE)  # as stars will be fitted
+    phase_px = fit_phase_px(gallery)
+    offsets_px = centre_offsets_px(spot, gallery, weights > 0, is_round)
+    totals = spot.tables_at(gallery.places_px).sum(axis=(1, 2)) * spot.step_px**2
+    tables = spot.tables / np.float32(np.average(totals, weights=weights))
+    count = round(np.sum((weights > 0) / gallery.copies))
+    return replace(spot, tables=tables, offsets_px=offsets_px, phase_px=phase_px, star_count=count)
