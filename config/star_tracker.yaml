@@ -124,6 +124,10 @@
     line_delay_s: 0.0
     # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
     bayer: ""
+    # calibration whose lens, spot and defects to start from, if it is not camera_file
+    learned_file: ""
+    # calibration to save the lens, spot and defects in, every minute and at shutdown
+    save_calibration_file: ""
 
 /**/chord_estimator:
   ros__parameters:
@@ -189,6 +193,10 @@
     site: [0.0, 0.0, 0.0]
     # from the IERS; each second is 15″ of the Earth's rotation (-60 to 60)
     ut1_minus_utc_s: 0.0
+    # ROS camera calibration YAML
+    camera_file: ""
+    # calibration whose lens, spot and defects to start from, if it is not camera_file
+    learned_file: ""
     # longest wait for the previous estimator's rate; 0 does without it (0 to 600)
     hint_wait_s: 0.5
     # roll, pitch and yaw of the optical frame on the body (each from -360 to 360)

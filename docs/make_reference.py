@@ -78,7 +78,7 @@ def _fields(node: ast.ClassDef) -> Iterator[str]:
     if any("kw_only=True" in ast.unparse(each) for each in node.decorator_list):
         yield "*"
     for field in node.body:
-        if isinstance(field, ast.AnnAssign):
+        if isinstance(field, ast.AnnAssign) and "init=False" not in ast.unparse(field):
             default = field.value
             if isinstance(default, ast.Call) and ast.unparse(default.func) == "setting":
                 default = default.args[0]

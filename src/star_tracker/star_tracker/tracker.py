@@ -7,7 +7,12 @@ from datetime import datetime
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.extraction.defect_files import save_defects, starting_defects
+from star_tracker.extraction.defect_files import (
+    rows_for,
+    save_defects,
+    starting_defects,
+    with_stored,
+)
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.identification.identifier import Identifier
 from star_tracker.io.images import parse_time
@@ -15,6 +20,7 @@ from star_tracker.maths.geometry import Array
 from star_tracker.model.attempt import attempt
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame, check_pixels
+from star_tracker.model.learned import Learned, learned_of, with_learned
 from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.model.spot import Spot
@@ -53,11 +59,20 @@ class Tracker:
         lens: LensEstimate | None = None,
         spot: Spot | None = None,
     ) -> None:
-        """`lens` and `spot` are those that an earlier tracker learned for this camera."""
+        """`lens` and `spot` are an earlier tracker's. They replace those of the frames' camera."""
         self._settings = settings = settings or Settings()
-        self._extractor = Extractor(settings, starting_defects(settings), spot)
-        self._chords = ChordEstimator(settings)
-        self._gyro, self._identifier = StellarGyro(), Identifier(settings, lens, spot)
+        self._given, self._given_defects = Learned(lens, spot), starting_defects(settings)
+        self._chords, self._gyro = ChordEstimator(settings), StellarGyro()
+        self._start_from(None)
+
+    @property
+    def camera(self) -> Camera | None:
+        """With all that `process` has learned, for `save_camera`; None until a frame is solved."""
+        guide, lens = self._identifier.guide, self.lens
+        if not (self._has_solved and guide and lens):
+            return None
+        defects = rows_for(self._extractor.defects, lens.camera)
+        return with_learned(guide.given_camera, Learned(lens, self.spot, defects))
 
     @property
     def lens(self) -> LensEstimate | None:
@@ -73,6 +88,7 @@ class Tracker:
         """Forget earlier frames, and the lens, spot and defects that were learned from them."""
         for stage in (self._extractor, self._chords, self._gyro, self._identifier):
             stage.reset()
+        self._has_solved = False
 
     def save_defects(self) -> None:
         """Write the map of the sensor's defects, as learned so far, to `Settings.defects_file`."""
@@ -82,6 +98,9 @@ class Tracker:
 
     def process(self, frame: Frame) -> Report:
         """Measure the next frame, guided by those before it."""
+        camera, started = frame.camera, self._started_camera
+        if (camera.learned or started) and camera is not started and camera != started:
+            self._start_from(camera)
         clock, guide = _Stopwatch(), self._identifier.guide
         centroids = attempt(self._extractor.extract, frame, guide)
         clock.lap("extract")
@@ -97,10 +116,13 @@ class Tracker:
         found = attempt(self._identifier.track, centroids, rate, self._extractor.other_readings())
         centroids, attitude = (centroids, found) if isinstance(found, NoResult) else found
         clock.lap("identify")
+        self._has_solved |= bool(attitude)
         return Report(centroids, attitude, rate, chord_rate, relative, clock.timing_ms())
 
     def solve(self, frame: Frame) -> Report:
         """Forget earlier frames, and find this one's attitude alone."""
+        if frame.camera.learned is not (self._started_camera and self._started_camera.learned):
+            self._start_from(frame.camera)
         self.reset()
         clock = _Stopwatch()
         centroids = attempt(self._extractor.extract, frame)
@@ -114,6 +136,15 @@ class Tracker:
         clock.lap("identify")
         alone = NoResult(Cause.NO_EARLIER_FRAME, "a rate needs an earlier frame")
         return Report(centroids, attitude, alone, alone, None, clock.timing_ms())
+
+    def _start_from(self, camera: Camera | None) -> None:
+        """Begin afresh, with what this camera's calibration has learned."""
+        stored = learned_of(camera)
+        lens, spot = self._given.lens or stored.lens, self._given.spot or stored.spot
+        self._extractor = Extractor(self._settings, with_stored(self._given_defects, camera), spot)
+        self._identifier = Identifier(self._settings, lens, spot)
+        self._started_camera = camera if camera and camera.learned else None
+        self._has_solved = False
 
 
 def _nothing_in(frame: Frame) -> Centroids:

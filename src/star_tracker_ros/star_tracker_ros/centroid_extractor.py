@@ -1,28 +1,28 @@
 """Images in, centroids out."""
 
-import time
 from typing import Any
 
 from sensor_msgs.msg import CompressedImage, Image
 from std_msgs.msg import Header
 
 from star_tracker.errors import InputError
-from star_tracker.extraction.defect_files import save_defects, starting_defects
+from star_tracker.extraction.defect_files import starting_defects, with_stored
 from star_tracker.extraction.extractor import Extractor
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.io.sequence import CameraOptions
+from star_tracker.model.learned import learned_of
 from star_tracker.model.results import NoResult
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Extraction, Reading
 from star_tracker_node.conversions import centroids_message, extraction_message
-from star_tracker_node.node import ERROR, OK, WARN
+from star_tracker_node.node import OK, WARN
 from star_tracker_node.process import run_node
 from star_tracker_node.stage import RESULT_QUEUE, Stage
 from star_tracker_ros.hints import Guides
 from star_tracker_ros.image_input import ImageInput
+from star_tracker_ros.keeping import Keeper, Start
 
 _SOLVING_S = 0.02  # in which the other stages solve a frame whose first reading is right
-_SAVE_PERIOD_S = 60.0  # chosen: the learning that a power cut loses, against an SD card's wear
 # `catalogue` is accepted for older parameter files; the guide brings the stars.
 _SETTINGS = (
     "centroid_method", "colour_method", "threshold_snr", "max_stars", "defects_file",
@@ -34,10 +34,14 @@ class CentroidExtractor(Stage):
     def __init__(self, **options: Any) -> None:
         silence = "no images: check that the camera runs, and the topic's name"
         super().__init__("centroid_extractor", silence, **options)
-        self._settings = self.declare(Settings, _SETTINGS)
-        self._extractor = Extractor(self._settings, starting_defects(self._settings))
-        self._guides, self._save_due_s = Guides(self), time.monotonic() + _SAVE_PERIOD_S
-        self._camera_options = self.declare(CameraOptions)
+        settings, self._camera_options = (
+            self.declare(Settings, _SETTINGS),
+            self.declare(CameraOptions),
+        )
+        self._start = start = Start(self, self._camera_options.camera_file)
+        defects = with_stored(starting_defects(settings), start.camera)
+        self._extractor = Extractor(settings, defects, learned_of(start.camera).spot)
+        self._guides, self._keeper = Guides(self), Keeper(self, settings, start)
         self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
         self._extraction = self.create_publisher(Extraction, "extraction", RESULT_QUEUE)
         self._readings = self.create_publisher(Reading, "readings", RESULT_QUEUE)
@@ -45,7 +49,9 @@ class CentroidExtractor(Stage):
 
     def work(self) -> None:
         super().work()
-        self._save_defects()
+        with self.surviving():
+            self._keeper.note(self._guides.newest())
+        self._keeper.finish(self._extractor.defects)
 
     def refuse(self, message: Image | CompressedImage, why: NoResult) -> None:
         self._centroids.publish(Centroids(header=message.header, error=why.reason))
@@ -73,20 +79,14 @@ class CentroidExtractor(Stage):
         self.details |= {"stars": len(centroids), "spot_width_px": f"{centroids.spot_width_px:.2f}"}
         if centroids.blinded:
             self.set_state(WARN, "blinded: point away from the light, or shorten the exposure")
+        elif misfit := self._start.misfit(frame.camera):
+            self.set_state(WARN, misfit)
         elif not frame.camera.calibrated:
             self.set_state(WARN, "no calibration: the lens is fitted on every frame")
         else:
             self.set_state(OK, "extracting")
-        if time.monotonic() > self._save_due_s:
-            self._save_defects()
-
-    def _save_defects(self) -> None:
-        self._save_due_s = time.monotonic() + _SAVE_PERIOD_S
-        try:
-            save_defects(self._extractor.defects, self._settings)
-        except InputError as error:  # a full disk must not stop the tracker
-            self.complain(ERROR, str(error))
-            self.get_logger().error(str(error))
+        self._keeper.note(guide)
+        self._keeper.save_if_due(self._extractor.defects)
 
     def _offer_readings(self, header: Header, frame_ns: int) -> None:
         """Only for as long as the identifier has not answered, since each takes a whole search."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from star_tracker.errors import InputError
+from star_tracker.io.calibration import ARRAY_NOT_SAVED
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,10 @@ def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
         cameras = [NodeSpec("camera_drivers", executable, shared)]
     if source == "replay":  # nothing is in a hurry, so give the offline numbers on any machine
         shared["hint_wait_s"] = shared["guide_wait_s"] = _REPLAY_WAIT_S
-    stages = ("image_stacker",) * (shared.get("cameras", 1) > 1) + _ESTIMATORS
+    is_array = shared.get("cameras", 1) > 1
+    if is_array and shared.get("save_calibration_file"):
+        raise InputError(ARRAY_NOT_SAVED)
+    stages = ("image_stacker",) * is_array + _ESTIMATORS
     stages += ("bag_recorder",) * bool(shared.get("record"))
     return [*(NodeSpec("star_tracker_ros", stage, shared, images) for stage in stages), *cameras]
 
@@ -66,6 +70,8 @@ def _devices(shared: dict[str, Any]) -> list[NodeSpec]:
     common = dict(shared)
     shared.pop("exposure_s", None)
     shared["cameras"] = len(devices)
+    if len(files) == 1 and files[0]:  # the driver sends the camera, as cut to its window
+        shared.setdefault("learned_file", files[0])
     drivers = []
     for number, each in enumerate(zip(devices, files, subdevices, strict=True)):
         own = {name: value for name, value in zip(_PER_CAMERA, each, strict=True) if value}

@@ -50,7 +50,10 @@ class Guides:
         """Call it once for every frame, in order."""
         last_ns, self._last_ns = self._last_ns, frame_ns
         message = None if last_ns is None else self._guides.take(last_ns, self._wait_s)
-        message = message or self._guides.messages.latest
+        return self._reader.read(message) if message else self.newest()
+
+    def newest(self) -> Guide | None:
+        message = self._guides.messages.latest
         return self._reader.read(message) if message else None
 
     def answers(self, frame_ns: int, timeout_s: float) -> bool:

@@ -40,6 +40,7 @@ _COMMON_ARGUMENTS = {
     "site": "[latitude, longitude, height] of a ground test, in degrees and metres",
     "imu_topic": "sensor_msgs/Imu of the MEMS gyro",
     "imu_rpy_deg": "[roll, pitch, yaw] of the IMU on the body",
+    "save_calibration_file": "calibration YAML to save the lens, spot and defects in",
     "record": "a new bag to write everything to",
     "use_sim_time": "true to follow an outside player's /clock",
 }

@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--use-sim-time", action="store_true", help="follow an outside player's /clock")
     add("--namespace", default="star_tracker")
     add("--config", metavar="YAML", help="ROS parameter file, like config/star_tracker.yaml")
+    shared.add_save_calibration(parser)
     shared.add_camera(parser, sequence=True)
     shared.add_settings(parser)
 
@@ -43,7 +44,7 @@ def _graph(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     """The source of images, and the node parameters that the options set."""
     given = asdict(shared.camera_options(options, 0, len(options.device or [None])))
     given |= {name: getattr(options, name) for name in _PARAMETERS}
-    given["period_s"] = options.period
+    given |= {"period_s": options.period, "save_calibration_file": options.save_calibration}
     source = "topic" if options.image_topic else "simulator"
     if options.replay:
         source, given["path"], given["cameras"] = "replay", options.replay, None

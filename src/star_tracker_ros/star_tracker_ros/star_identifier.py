@@ -12,7 +12,9 @@ from star_tracker.fusion.body import SITE_SETTINGS, Body, BodySettings, roll_pit
 from star_tracker.identification.identifier import Identifier
 from star_tracker.io.annotate import annotate
 from star_tracker.io.ros_messages import decode_image, stamp_ns
+from star_tracker.io.sequence import CameraOptions
 from star_tracker.maths.geometry import to_quaternion
+from star_tracker.model.learned import learned_of
 from star_tracker.model.results import Attitude, NoResult
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Extraction, Guide, Solution
@@ -29,6 +31,7 @@ from star_tracker_node.publishing import IMAGE_QUEUE, header, image_message, qua
 from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
 from star_tracker_node.subscriptions import Companion, FollowingSubscription
 from star_tracker_ros.hints import Hints, OtherReadings
+from star_tracker_ros.keeping import Start
 from star_tracker_ros.mount import MountPublisher
 
 _SETTINGS = (
@@ -47,7 +50,9 @@ class StarIdentifier(Stage):
     def __init__(self, **options: Any) -> None:
         super().__init__("star_identifier", NO_CENTROIDS, **options)
         settings = self.declare(Settings, _SETTINGS)
-        self._identifier = Identifier(settings)
+        start = Start(self, self.declare(CameraOptions, ("camera_file",)).camera_file)
+        lens, spot, _ = learned_of(start.camera)
+        self._identifier = Identifier(settings, lens, spot)
         self._hints = Hints(self, "rate")
         self._body = Body(self.declare(BodySettings), settings)
         self._mount = MountPublisher(self, self._body)

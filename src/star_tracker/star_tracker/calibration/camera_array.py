@@ -69,7 +69,9 @@ class CameraArray:
                 continue
             # Each frame is turned back to the moment of the lead's exposure.
             usable[camera] = replace(frames[camera], stamp_ns=frames[lead].stamp_ns)
-        stack = attempt(self._stacker.stack, usable, placements, self._given[0])
+        # The spot and defects of one camera are not those of the stack.
+        plain = replace(self._given[0]) if self._given[0].learned else self._given[0]
+        stack = attempt(self._stacker.stack, usable, placements, plain)
         if isinstance(stack, NoResult):
             stack = Stack(None, dict.fromkeys(usable, stack.reason))
         return Stack(stack.frame, left_out | stack.left_out)

@@ -8,13 +8,17 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from star_tracker.calibration.lens import LensFit, centroids_of, fit_lens, rms_px
+from star_tracker.calibration.from_frames import calibrate_camera
+from star_tracker.calibration.lens import LensFit, centroids_of, rms_px
 from star_tracker.calibration.lens_field import coverage_warning
 from star_tracker.calibration.lens_plot import plot_residuals
 from star_tracker.cli import options as shared
 from star_tracker.errors import InputError
-from star_tracker.io.calibration import save_camera
+from star_tracker.extraction.defect_map import DefectMap
+from star_tracker.io.calibration import save_like
 from star_tracker.io.sequence import read_frame
+from star_tracker.model.frame import Frame
+from star_tracker.model.learned import learned_of
 from star_tracker.model.results import Centroids, NoResult
 from star_tracker.settings import Settings
 from star_tracker.tracker import Tracker
@@ -43,23 +47,28 @@ def run(options: argparse.Namespace) -> int:
     plot = options.plot or options.output.with_suffix(".residuals.png")
     for target in (options.output, plot):
         shared.check_output(target, paths)
+
+    def read(path: str) -> Frame:
+        return replace(read_frame(path, camera), stamp_ns=stamp_ns)
+
     tracker = Tracker(settings)
     frames: dict[str, Centroids] = {}
     for path in tqdm(paths, unit=" frames", leave=False, disable=None):
         try:
-            frame = replace(read_frame(path, camera), stamp_ns=stamp_ns)
-            if frames and frame.camera != next(iter(frames.values())).camera:
+            frame = read(path)
+            if frames and frame.camera.size != next(iter(frames.values())).camera.size:
                 raise InputError(f"{path}: its size is not that of the first image")
             frames[path] = centroids_of(frame, tracker)
         except InputError as error:
             tqdm.write(f"star-tracker: {error}", file=sys.stderr)
     status = 2 if len(frames) < len(set(paths)) else 0
-    result = fit_lens(list(frames.values()), settings)
+    names = list(frames)
+    result = calibrate_camera(list(frames.values()), lambda n: read(names[n]), settings)
     if isinstance(result, NoResult):
         print(f"star-tracker: {result.reason}", file=sys.stderr)
         return status or 1
 
-    save_camera(result.camera, options.output)
+    save_like(result.camera, options.output, camera.camera_file)
     for number, path in enumerate(frames):
         stars = result.matches.get(number)
         print(f"{len(stars.star_ids) if stars else 'no':>5} stars  {path}")
@@ -85,6 +94,9 @@ def _describe(result: LensFit) -> None:
     if response := lens.response:
         corner = np.exp(response.coefficients[11])
         print(f"Colour response fitted; the corners get {corner:.0%} of the centre's light")
+    _, spot, defects = learned_of(lens)
+    print(f"Spot: learned from {spot.star_count} stars" if spot else "Spot: a Gaussian")
+    print(f"Defects: {DefectMap(lens.size, defects).known_count if defects is not None else 0}")
     before, after = rms_px(result.before_px), rms_px(result.after_px)
     print(f"Residuals, RMS: {before:.3f} px before, {after:.3f} px after")
     print(f"The stars cover {result.covered_share:.0%} of the field")

@@ -48,6 +48,14 @@ def add_camera(parser: argparse.ArgumentParser, sequence: bool) -> None:
         add("--line-delay", type=number(-0.01, 0.01), metavar="S", help="rolling shutter, a row")
 
 
+def add_save_calibration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--save-calibration",
+        metavar="YAML",
+        help="save the lens, spot and defects as learned; it may be the --camera file",
+    )
+
+
 def camera_options(options: argparse.Namespace, index: int = 0, count: int = 1) -> CameraOptions:
     """For one of `count` cameras."""
     for flag, files in (("--camera", options.camera), ("--dark", options.dark)):

@@ -16,6 +16,7 @@ from star_tracker.cli.track_files import CsvFile, Plot
 from star_tracker.errors import InputError
 from star_tracker.io.bags.frames import BagCamera
 from star_tracker.io.bags.reader import Bag, is_bag
+from star_tracker.io.calibration import ARRAY_NOT_SAVED, CalibrationTarget
 from star_tracker.io.sequence import CameraOptions, Recording, read_folder
 from star_tracker.model.camera import Camera
 from star_tracker.settings import Settings
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--csv", nargs="?", const="track.csv", type=Path, metavar="FILE", help="write a table")
     add("--plot", nargs="?", const="track.png", type=Path, metavar="FILE",
         help="draw attitude, rate and star count against time")  # fmt: skip
+    shared.add_save_calibration(parser)
     shared.add_camera(parser, sequence=True)
     shared.add_settings(parser)
 
@@ -44,6 +46,11 @@ def run(options: argparse.Namespace) -> int:
     settings = Settings(**shared.chosen_settings(options))
     count = max(len(options.sources), len(options.topic))
     cameras = [shared.camera_options(options, index, count) for index in range(count)]
+    target = None
+    if options.save_calibration:
+        if count > 1:
+            raise InputError(ARRAY_NOT_SAVED)
+        target = CalibrationTarget(options.save_calibration, cameras[0].camera_file)
     recordings = _open(options, cameras)
     total, frames = max(total for total, _ in recordings), recordings[0][1]
     if count > 1:
@@ -57,6 +64,8 @@ def run(options: argparse.Namespace) -> int:
         ]
         if settings.defects_file:
             stack.callback(tracker.save_defects)  # even if the run is interrupted
+        if target:
+            stack.callback(_save_calibration, tracker, target)
         printer = Printer(total, options.json, with_rate=True)
         for name, frame in frames:
             if isinstance(frame, InputError):
@@ -69,6 +78,13 @@ def run(options: argparse.Namespace) -> int:
             for file in files:
                 file.add(record)
     return printer.finish()
+
+
+def _save_calibration(tracker: Tracker, target: CalibrationTarget) -> None:
+    if camera := tracker.camera:
+        target.save(camera)
+    else:
+        tqdm.write("star-tracker: no calibration is saved, as no frame was solved", sys.stderr)
 
 
 def _open(options: argparse.Namespace, cameras: list[CameraOptions]) -> list[tuple[int, Recording]]:

@@ -8,7 +8,10 @@ from star_tracker.errors import InputError
 from star_tracker.extraction.defect_map import DefectMap
 from star_tracker.io.defects import read_defects, write_defects
 from star_tracker.io.images import read_image
+from star_tracker.maths.geometry import Array
+from star_tracker.model.camera import Camera
 from star_tracker.model.frame import check_pixels
+from star_tracker.model.learned import learned_of
 from star_tracker.settings import Settings
 
 
@@ -25,6 +28,19 @@ def starting_defects(settings: Settings) -> DefectMap:
     dark = DefectMap.from_dark(pixels, dark_path)
     saved.check_size(pixels.shape[1], pixels.shape[0], f"the dark frame {dark_path}")
     return DefectMap(dark.size, np.concatenate([dark.rows, saved.rows]), saved.source or dark_path)
+
+
+def with_stored(defects: DefectMap, camera: Camera | None) -> DefectMap:
+    """Together with those of the camera's calibration."""
+    if not camera or (rows := learned_of(camera).defects) is None:
+        return defects
+    defects.check_size(*camera.size, "the calibration")
+    return DefectMap(camera.size, np.concatenate([defects.rows, rows]), defects.source)
+
+
+def rows_for(defects: DefectMap, camera: Camera) -> Array | None:
+    """To store in its calibration; None if the map is another sensor's."""
+    return defects.rows if defects.size == camera.size else None
 
 
 def save_defects(defects: DefectMap, settings: Settings) -> None:

@@ -331,7 +331,7 @@ class LensLearner:
         return held
 
     def _turned(self) -> tuple[Camera, str] | None:
-        if self._origin is not self._given or not self._belief.terms_px.any():
+        if self._origin != self._given or not self._belief.terms_px.any():
             return None
         grid = lens_camera.Grid(self._origin, self._reach_px)
         return lens_camera.turned_camera(grid, self._pool.total)

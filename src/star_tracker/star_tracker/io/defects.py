@@ -1,13 +1,12 @@
 """The file that holds a map of a sensor's defects. It is JSON, as YAML is too slow for so many."""
 
 import json
-import os
 from pathlib import Path
 
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.io.text import read_text
+from star_tracker.io.text import read_text, write_whole
 from star_tracker.maths.geometry import Array
 
 FORMAT_VERSION = 1
@@ -20,15 +19,7 @@ def write_defects(size_px: tuple[int, int], rows: Array, path: str | Path) -> No
     """`rows` holds each defect's x, y, votes, and whether it looks like a star."""
     document = {"format_version": FORMAT_VERSION, "size_px": [int(side) for side in size_px]}
     document |= dict(zip(_COLUMNS, rows.T.tolist(), strict=True))
-    partial = Path(f"{path}.partial")  # a power cut must not cost the last good file
-    try:
-        with partial.open("w", encoding="ascii") as file:
-            file.write(json.dumps(document) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot save the map of defects: {error.strerror}") from None
+    write_whole(path, json.dumps(document) + "\n", "the map of defects")
 
 
 def read_defects(path: str | Path) -> tuple[tuple[int, int], Array]:

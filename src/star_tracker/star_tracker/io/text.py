@@ -1,7 +1,10 @@
 """Text files, however an editor or a spreadsheet saved them."""
 
 import codecs
+import os
 import re
+import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +12,7 @@ import yaml
 
 from star_tracker.errors import InputError
 
-_MAX_YAML_BYTES = 1_000_000  # far above any calibration, and small enough to parse in seconds
+MAX_YAML_BYTES = 1_000_000  # far above any calibration, and small enough to parse in seconds
 _LONGEST_NUMBER = 30  # digits in a file's name; a stamp in nanoseconds has 19
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,12 +41,44 @@ def read_text(path: str | Path, max_bytes: int) -> str:
 
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
+    text = read_text(path, MAX_YAML_BYTES)
+    try:
+        return parse_yaml(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse_yaml(text: str) -> dict[str, Any]:
     # OpenCV writes a directive and tags that are not quite YAML.
-    text = read_text(path, _MAX_YAML_BYTES).replace("%YAML:1.0", "").replace("!!opencv-matrix", "")
+    text = text.replace("%YAML:1.0", "").replace("!!opencv-matrix", "")
     try:
         document = yaml.safe_load(text.replace("\t", "  "))
     except (yaml.YAMLError, RecursionError, ValueError) as error:
-        raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+        raise InputError(f"not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(document, dict):
-        raise InputError(f"{path}: holds no YAML keys and values")
+        raise InputError("holds no YAML keys and values")
     return document
+
+
+def write_whole(path: str | Path, text: str, what: str) -> None:
+    """Write all of it or nothing, as a power cut must not cost the last good file."""
+    target = Path(os.path.realpath(path))  # a link stays one
+    partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe cannot be replaced
+            Path(path).write_text(text, encoding="utf-8")
+            return
+        if target.exists():
+            target.open("a").close()  # renaming alone would pass over a file's write protection
+        with partial.open("w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot save {what}: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()

@@ -1,12 +1,16 @@
 """Calibrate a camera from frames of the sky."""
 
+import pickle
+import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import IO
 
 import numpy as np
 
-from star_tracker.calibration.lens import centroids_of, fit_lens, rms_px
+from star_tracker.calibration.from_frames import calibrate_camera
+from star_tracker.calibration.lens import centroids_of, rms_px
 from star_tracker.calibration.lens_field import coverage_warning
 from star_tracker.errors import InputError
 from star_tracker.library import checks
@@ -23,7 +27,7 @@ class Calibration:
     """A camera as fitted to the stars, and how well it fits.
 
     Attributes:
-        camera: The result, ready for `save_camera`, `solve` or a `Frame`.
+        camera: The result with its spot and defects, for `save_camera`, `solve` or a `Frame`.
         terms: The parts of the lens model that were fitted. The stars support no others.
         star_counts: How many stars were identified in each frame; 0 where none matched.
         residual_px: The stars' RMS distance from where `camera` puts them.
@@ -55,9 +59,10 @@ def calibrate(
     time: datetime | str | None = None,
     settings: Settings | None = None,
 ) -> Calibration | NoResult:
-    """Fit the lens, and a colour camera's response, to frames of the sky.
+    """Fit the lens, the spot, the defects and a colour camera's response to frames of the sky.
 
-    Five to ten frames of different parts of the sky are enough. They are read one at a time.
+    Five to ten frames of different parts of the sky are enough. They are read one at a time, and
+    wait in a temporary file to be measured again with the spot.
     The lens is `equidistant` if the frames have or solve as such a camera, and else `plumb_bob`.
     If no frame matches, or no one lens fits the stars, the result is a reason.
 
@@ -75,25 +80,43 @@ def calibrate(
     stamp_ns = checks.stamp_of(time)
     tracker = Tracker(settings)
     found: list[Centroids] = []
-    for index, given in enumerate(frames):
-        try:
-            frame = _frame(given, fov_deg)
-            if found and (frame.camera.centre_px != found[0].camera.centre_px).any():
-                raise InputError("its size is not that of the first")
-            frame = frame if time is None else replace(frame, stamp_ns=stamp_ns)
-            found.append(centroids_of(frame, tracker))
-        except InputError as error:
-            raise InputError(f"frame {index}: {error}") from None
-    if not found:
-        raise InputError("there are no frames to calibrate from")
-    if isinstance(fit := fit_lens(found, settings), NoResult):
-        return fit
+    with tempfile.TemporaryFile() as file:
+        spool = _Spool(file)
+        for index, given in enumerate(frames):
+            try:
+                frame = _frame(given, fov_deg)
+                if found and frame.camera.size != found[0].camera.size:
+                    raise InputError("its size is not that of the first")
+                frame = frame if time is None else replace(frame, stamp_ns=stamp_ns)
+                found.append(centroids_of(frame, tracker))
+            except InputError as error:
+                raise InputError(f"frame {index}: {error}") from None
+            spool.add(frame)
+        if not found:
+            raise InputError("there are no frames to calibrate from")
+        if isinstance(fit := calibrate_camera(found, spool.read, settings), NoResult):
+            return fit
     counts = [len(fit.matches[n].star_ids) if n in fit.matches else 0 for n in range(len(found))]
     share = fit.covered_share
     return Calibration(
         fit.camera, fit.terms, tuple(counts), rms_px(fit.after_px), rms_px(fit.before_px),
         fit.covariance, share, coverage_warning(share), fit.stars_px, fit.after_px,
     )  # fmt: skip
+
+
+class _Spool:
+    """Frames to be read again. An iterator gives each once, and they may not all fit in memory."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._offsets = file, list[int]()
+
+    def add(self, frame: Frame) -> None:
+        self._offsets.append(self._file.tell())
+        pickle.dump(frame, self._file)
+
+    def read(self, number: int) -> Frame:
+        self._file.seek(self._offsets[number])
+        return pickle.load(self._file)
 
 
 def _frame(given: Frame | Array, fov_deg: float | None) -> Frame:

@@ -13,6 +13,7 @@ from star_tracker.library import checks
 from star_tracker.maths.geometry import Array
 from star_tracker.model.attempt import attempt
 from star_tracker.model.camera import Camera
+from star_tracker.model.learned import learned_of
 from star_tracker.model.results import Attitude, Centroids, NoResult, Rate
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.settings import Settings
@@ -58,7 +59,7 @@ def solve_centroids(
     camera = checks.camera_of(camera, size_px, fov_deg)
     centroids, rows = _centroids("positions_px", positions_px, fluxes, errors_px, camera, settings)
     centroids = replace(centroids, stamp_ns=checks.stamp_of(time))
-    attitude = attempt(Identifier(settings).identify, centroids)
+    attitude = attempt(Identifier(settings, learned_of(camera).lens).identify, centroids)
     return attitude and replace(attitude, centroid_indices=rows[attitude.centroid_indices])
 
 

@@ -1,8 +1,9 @@
 """The camera model: pixels to rays and back, as ROS and OpenCV define it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from star_tracker.errors import InputError
 from star_tracker.maths.geometry import Array, drawn_in
 from star_tracker.model.response import Response
 from star_tracker.native import kernels
+
+if TYPE_CHECKING:
+    from star_tracker.model.learned import Learned
 
 # The widest is across a frame with a fisheye's circle in its middle.
 MIN_FOV_DEG, MAX_PINHOLE_FOV_DEG, MAX_FOV_DEG = 1.0, 150.0, 360.0
@@ -43,6 +47,9 @@ class Camera:
         focal_tolerance: The share by which the focal length may be off: 0 for a calibration,
             and infinite when the field of view is unknown.
         response: Of a colour camera, if `calibrate` has measured it.
+        learned: The finer lens, the spot and the defects that came with it from `load_camera`,
+            `calibrate` or `Tracker.camera`, or None. It takes no part in `==`, and
+            `dataclasses.replace` drops it, as it holds for no other camera.
     """
 
     width: int
@@ -55,6 +62,7 @@ class Camera:
     model: str = "plumb_bob"
     focal_tolerance: float = 0.0
     response: Response | None = None
+    learned: "Learned | None" = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.model not in _COEFFICIENTS:
