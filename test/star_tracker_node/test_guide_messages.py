@@ -4,9 +4,9 @@ from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pytest
-from odd_spots import comet, glimpse
 
 from flights import TURN_DEG_S, mirrored, sky, uncalibrated
+from odd_spots import comet, glimpse
 from star_tracker import Settings, Tracker
 from star_tracker.identification.identifier import Identifier
 from star_tracker.model.response import TYPICAL

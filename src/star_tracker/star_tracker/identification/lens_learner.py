@@ -33,7 +33,7 @@ _MAX_FRAMES_UNFITTED = 16  # when locked; a fit costs about as much as all the r
 # A locked frame is fitted at once if it scatters this much more than the last that was.
 _SCATTER_GROWTH, _LEAST_SCATTER_PX = 2.0, 0.03
 _ROUNDS = 12  # at most, of fitting the lens and the noise in turn; two or three are usual
-_SUSPECTS = 3  # stars that are tried as chance pairs, for as long as each proves to be one
+_SUSPECTS = 3  # at most, of stars that are tried as chance pairs; each costs as much as a fit
 _NEW_CAMERA_PX = 0.1  # a new Camera empties caches, so less than this is left in the warp
 _ANOTHER_LENS_SHARE = 0.08  # of the focal length: beyond what a search through one lens covers
 _REACH_GROWTH = 1.1  # the warp is trusted this much further out than any star has been
@@ -276,11 +276,9 @@ class LensLearner:
         """A match that freed the lens had wide gates, and may hold chance pairs."""
         pool, belief, has_jumped = self._settle(fit, before)
         for _ in range(_SUSPECTS if is_refitted else 0):
-            if (suspect := fit.set_suspect_aside(belief)) is None:
+            if not fit.set_suspect_aside(belief):
                 break
             pool, belief, has_jumped = self._settle(fit, before)
-            if fit.inliers[suspect]:
-                break
         self._pool, self._belief, self.noise = pool, belief, fit.noise
         self._excess_px = fit.excess_px
         self._fits, self._frames_unfitted = 1 if has_jumped else self._fits + 1, 0

@@ -74,6 +74,8 @@ class StarFit:
             self._skews_rad = -delays_s[:, None] * solution.rate_rad_s
         self.inliers = np.ones(len(self._pixels), dtype=bool)
         self.noise = Noise(floor_px=solution.scatter_px)
+        self._earlier_px2: Array | None = None  # the stars' variances in the round before last
+        self._suspects: list[int] = []
         matrix = orientation_of(attitude).reference_from_image
         if (camera.cx, camera.cy) != (attitude.camera.cx, attitude.camera.cy):  # another z axis
             matrix = best_rotation(self._directions, camera.unproject(self._pixels))
@@ -131,7 +133,7 @@ class StarFit:
         4. The lens was fitted with the last floor, so its doubt can explain misses that a fit with
            none would not. A floor that outweighs the centroids' errors is thus lowered in steps.
 
-        Returns whether both have stayed much as they were.
+        Returns whether both have stayed much as they were, or have swung back to a larger noise.
         """
         modelled = self._modelled_px2(lens)
         kept = (1 - np.minimum(modelled * self._weights, _MAX_LEVERAGE)).reshape(-1, 2)
@@ -154,27 +156,35 @@ class StarFit:
         passing = (squares / (after + others)).sum(axis=1) < OUTLIER_CHI2
         if np.count_nonzero(passing) > _SPARE_STARS:
             self.inliers = passing
-        is_steady = np.abs(np.log(after / before)).mean() < _STEADY_SHARE
-        return bool(is_steady and (self.inliers == inliers).all())
+        earlier, self._earlier_px2 = self._earlier_px2, before
+        has_swung = earlier is not None and after.sum() > before.sum() and _is_near(after, earlier)
+        return bool((has_swung or _is_near(after, before)) and (self.inliers == inliers).all())
 
-    def set_suspect_aside(self, lens: Belief) -> int | None:
+    def set_suspect_aside(self, lens: Belief) -> bool:
         """Leave out the star that the others would place furthest off, if that is far.
 
         A chance pair far from the rest makes a rough account of the lens the likeliest, and by that
         account it is no outlier. So the accounts must be weighed without it. `measure_noise` takes
-        it back if it then fits.
+        it back if it then fits. Each star is tried once; returns whether there was one.
         """
         kept = 1 - self._modelled_px2(lens) * self._weights
         misses = self.residuals_px(lens) / np.maximum(kept, _LEAST_KEPT).reshape(-1, 2)
         misses_px = np.linalg.norm(misses, axis=1) * self.inliers
+        misses_px[self._suspects] = 0
         star = int(misses_px.argmax())
         if misses_px[star] < _SUSPECT_PX or np.count_nonzero(self.inliers) <= _SPARE_STARS + 1:
-            return None
+            return False
+        self._suspects.append(star)
+        self._earlier_px2 = None
         self.inliers = self.inliers & (np.arange(len(misses_px)) != star)
         self.linearise(self._matrix)
-        return star
+        return True
 
     def _modelled_px2(self, lens: Belief) -> Array:
         """The variance that the attitude and the lens give to each equation."""
         by_turn = (self._flows @ self._covariance * self._flows).sum(axis=1)
         return by_turn + (self._slopes @ lens.covariance_px2 * self._slopes).sum(axis=1)
+
+
+def _is_near(variances_px2: Array, others_px2: Array) -> bool:
+    return bool(np.abs(np.log(variances_px2 / others_px2)).mean() < _STEADY_SHARE)
