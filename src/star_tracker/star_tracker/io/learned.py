@@ -8,6 +8,7 @@ import base64
 import math
 import zlib
 from collections.abc import Callable
+from dataclasses import MISSING, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +27,7 @@ LEARNED_KEYS = "size_px", "lens", "spot", "defects"
 _MOST_DEFECTS = 150_000
 _MOST_NUMBERS = 1_000_000  # in one array, so that a damaged shape takes no great memory
 _TABLE_BITS = 14  # below the spot's peak; what is rounded off is far under its noise
+_SPOT_NUMBERS = {each.name: each.default for each in fields(Spot) if each.type is float}
 _ROUNDING_SHARE = 1e-9  # of a covariance's largest entry
 
 
@@ -73,7 +75,7 @@ def _spot_entry(spot: Spot) -> dict[str, Any]:
     # Multiples of a power of two deflate to under half, and come through a second save unchanged.
     quantum = 2.0 ** (math.frexp(float(np.abs(spot.tables[0]).max()))[1] - _TABLE_BITS)
     return {
-        **{name: float(getattr(spot, name)) for name in ("step_px", "width_px", "radius_px")},
+        **{name: float(getattr(spot, name)) for name in _SPOT_NUMBERS},
         "star_count": int(spot.star_count),
         "phase_px": spot.phase_px.ravel().tolist(),
         "offsets_px": spot.offsets_px.ravel().tolist(),
@@ -104,15 +106,17 @@ def _lens(entry: dict[str, Any], camera: Camera) -> LensEstimate:
 
 
 def _spot(entry: dict[str, Any], camera: Camera) -> Spot:
+    numbers: dict[str, Any] = {
+        name: float(entry[name] if default is MISSING else entry.get(name, default))
+        for name, default in _SPOT_NUMBERS.items()
+    }
     return Spot(
         size_px=camera.size,
         tables=_unpack(entry, "tables", "<f4"),
         star_count=int(entry["star_count"]),
         offsets_px=np.array(entry["offsets_px"], float).reshape(-1, 2),
         phase_px=np.array(entry["phase_px"], float).reshape(-1, 2),
-        step_px=float(entry["step_px"]),
-        width_px=float(entry["width_px"]),
-        radius_px=float(entry["radius_px"]),
+        **numbers,
     )
 
 
