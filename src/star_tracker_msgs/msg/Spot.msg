@@ -9,3 +9,4 @@ float64 step_px         # between a table's cells
 float64 width_px        # sigma of the Gaussian that is most like it
 float64 radius_px       # of the pixels that a fit reads
 uint32 star_count       # different stars that it was learned from
+float64 centre_sigma_px # of an error in the centre of light that all stars share

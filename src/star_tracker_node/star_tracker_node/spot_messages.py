@@ -23,6 +23,7 @@ def spot_message(spot: Spot) -> msg.Spot:
         width_px=spot.width_px,
         radius_px=spot.radius_px,
         star_count=spot.star_count,
+        centre_sigma_px=spot.centre_sigma_px,
     )
 
 
@@ -38,6 +39,7 @@ def read_spot(message: msg.Spot) -> Spot:
         message.width_px,
         message.radius_px,
         message.star_count,
+        message.centre_sigma_px,
     )
 
 

@@ -176,6 +176,7 @@ class Identifier:
             predicted = self._spin.smear(centroids, spin)
             if shift_px := self._spots.learn(learned, attitude, doubles, predicted):
                 learner.loosen(shift_px)
+            attitude = self._spots.with_shared_error(attitude)
         self.guide = Guide(
             centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,
             self._cluttered_frames > 0, lock, lens, self.spot, self._spots.wants_cutouts,

@@ -1,13 +1,14 @@
 """Collect pictures of identified stars, and say when to learn the spot from them again."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from star_tracker.imaging.fitting import new_stars
 from star_tracker.imaging.gallery import Exhibit, Gallery, Likeness
 from star_tracker.imaging.paths import give_shape
-from star_tracker.imaging.spot_fit import fit_spot
+from star_tracker.imaging.spot_fit import fit_spot, gaussian_centre_sigma_px
 from star_tracker.maths.geometry import Array
 from star_tracker.model.results import Attitude, Centroids, Smear
 from star_tracker.model.spot import Spot
@@ -44,6 +45,7 @@ class SpotLearner:
         self._doubted: list[Exhibit] = []
         self._usual: Likeness | None = None  # of the stars last learned from
         self._learned_count = self._new_count = self._resting_frames = 0
+        self._centre_sigma_px = 0.0  # of an error that all the stars of the last frame share
         self._width_px = 0.0  # of the frame that last had cutouts
 
     @property
@@ -58,6 +60,8 @@ class SpotLearner:
         `predicted` is the turn during the exposure, as the camera's rate gives it.
         """
         self._resting_frames -= 1
+        if self.spot:
+            self._centre_sigma_px = self.spot.centre_sigma_px
         if not centroids.cutouts:
             if abs(centroids.spot_width_px - self._width_px) > _WAKING_SHARE * self._width_px:
                 self._resting_frames = 0
@@ -66,6 +70,8 @@ class SpotLearner:
         if self.spot and self.spot.size_px != size_px:
             self.spot = self._start = None
         batch = _exhibits(centroids, attitude, double_ids, _smear(centroids, predicted))
+        if batch and not self.spot:
+            self._centre_sigma_px = gaussian_centre_sigma_px(Gallery(batch, size_px))
         if self._is_unlike(batch, size_px):
             if not self._doubted:
                 self._doubted, self._resting_frames = batch, 0
@@ -81,6 +87,13 @@ class SpotLearner:
         is_done = is_gaussian or len(self._exhibits) <= count
         self._resting_frames = _RESTING_FRAMES if is_done else 0
         return Gallery(batch, size_px).shift_px(self.spot) if self.spot is not before else 0.0
+
+    def with_shared_error(self, attitude: Attitude) -> Attitude:
+        """That of the frame last learned from. More stars do not average this error away."""
+        if not self._centre_sigma_px:
+            return attitude
+        doubt_rad2 = (self._centre_sigma_px / attitude.camera.fx) ** 2 * np.diag([1.0, 1.0, 0.0])
+        return replace(attitude, covariance_rad2=attitude.covariance_rad2 + doubt_rad2)
 
     def _is_unlike(self, batch: list[Exhibit], size_px: tuple[int, int]) -> bool:
         usual = self._usual or (self.spot and Likeness(self.spot.width_px, 0.0, _STARTING_MISFIT))

@@ -15,11 +15,17 @@ from star_tracker.imaging.gallery import Gallery
 from star_tracker.imaging.paths import directions, lengths_px
 from star_tracker.maths.geometry import Array
 from star_tracker.maths.robust import robust_fit
-from star_tracker.model.spot import Spot, field_places, field_terms, learning_radius_px, term_count
+from star_tracker.model.spot import (
+    Spot,
+    field_grid_px,
+    field_places,
+    field_terms,
+    learning_radius_px,
+    term_count,
+)
 
 # All chosen.
 _LEAST_DEGREE = 3  # coma grows with the first and third powers of the distance from the axis
-_GRID_SIDE = 9  # places, which is more than a polynomial of the highest degree needs
 _NEWTON_STEPS, _NEWTON_CELLS = 6, 0.3  # from the table's middle, where a Gaussian was fitted
 _KEPT_SIGMAS = 3.0
 
@@ -30,19 +36,14 @@ def centre_offsets_px(spot: Spot, gallery: Gallery, is_used: Array, is_round: bo
     A spot that `is_round` is symmetric about the middle of the field, and so are its offsets.
     """
     count = max(len(spot.tables), term_count(_LEAST_DEGREE))
-    side = np.linspace(0, 1, _GRID_SIDE)
-    grid_px = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2) * spot.size_px - 0.5
+    grid_px = field_grid_px(spot.size_px)
     symmetric_px = _centres_of_symmetry(spot.tables_at(grid_px)) * spot.step_px
     offsets_px = np.linalg.lstsq(
         field_terms(field_places(grid_px, spot.size_px), count), symmetric_px, rcond=None
     )[0]
 
-    is_used = is_used & (gallery.stars["snr"] > 0)
-    moments_px, variances_px2 = (each[is_used].ravel() for each in _moments(spot, gallery))
-    terms, axes = field_terms(gallery.field, count), directions(gallery.stars)
-    # How each offset moves each star's moment, along its path and across.
-    slopes = np.einsum("nai,nk->naki", axes[is_used], terms[is_used]).reshape(-1, 2 * count)
-    for modes, copies in _groups_of_modes(gallery, count)[: 2 if is_round else None]:
+    slopes, moments_px, variances_px2 = _evidence(spot, gallery, is_used, count)
+    for modes, copies in _groups_of_modes(gallery, count, is_round):
         design = slopes @ modes.reshape(len(modes), -1).T
         misses_px = moments_px - slopes @ offsets_px.ravel()
         sizes, covariance = robust_fit(design, misses_px, variances_px2)
@@ -50,6 +51,28 @@ def centre_offsets_px(spot: Spot, gallery: Gallery, is_used: Array, is_round: bo
         if chi2 > len(modes) + _KEPT_SIGMAS * (math.sqrt(2 * len(modes)) + 1):
             offsets_px = offsets_px + np.tensordot(sizes, modes, 1)
     return offsets_px
+
+
+def centre_doubt(spot: Spot, gallery: Gallery, is_used: Array) -> tuple[float, float]:
+    """How far all the stars' light lies to one side of the spot's centre, and the σ of that.
+
+    Both are in pixels, on each axis. No catalogue can show such a shift: it looks like a turn.
+    """
+    count = max(len(spot.offsets_px), term_count(_LEAST_DEGREE))
+    slopes, moments_px, variances_px2 = _evidence(spot, gallery, is_used, count)
+    misses_px = moments_px - slopes[:, : spot.offsets_px.size] @ spot.offsets_px.ravel()
+    design = slopes @ np.concatenate([_shifts(count), _outward(count)]).reshape(4, -1).T
+    sizes, covariance = robust_fit(design, misses_px, variances_px2)
+    variance_px2 = covariance[:2, :2].trace() / 2 * np.mean(gallery.copies)
+    return math.sqrt(sizes[:2] @ sizes[:2] / 2), math.sqrt(variance_px2)
+
+
+def _evidence(spot: Spot, gallery: Gallery, is_used: Array, count: int) -> tuple[Array, ...]:
+    """How each of `count` terms' offsets moves each moment; the moments; and their variances."""
+    is_used = is_used & (gallery.stars["snr"] > 0)
+    terms, axes = field_terms(gallery.field, count), directions(gallery.stars)
+    slopes = np.einsum("nai,nk->naki", axes[is_used], terms[is_used]).reshape(-1, 2 * count)
+    return slopes, *(each[is_used].ravel() for each in _moments(spot, gallery))
 
 
 def _moments(spot: Spot, gallery: Gallery) -> tuple[Array, Array]:
@@ -91,19 +114,27 @@ def _centres_of_symmetry(tables: Array) -> Array:
     return centres
 
 
-def _groups_of_modes(gallery: Gallery, count: int) -> list[tuple[Array, float]]:
+def _groups_of_modes(gallery: Gallery, count: int, is_round: bool) -> list[tuple[Array, float]]:
     """Patterns of offsets (modes, terms, 2), each with how many pictures count as one witness.
 
     Coma points away from the middle, and an error in that is only one of scale. A shift of the
     whole field would be an error of attitude, so it takes different stars to show one.
     """
-    outward, cubic = np.zeros((2, count, 2))
-    outward[1, 0] = outward[2, 1] = 1  # (x, y)
-    cubic[[6, 8], 0] = cubic[[7, 9], 1] = 1  # (x, y) (x² + y²)
-    each, copies = np.eye(2 * count).reshape(-1, count, 2), float(np.mean(gallery.copies))
-    return [
-        (outward[None], 1.0),
-        (np.stack([outward, cubic]), 1.0),
-        (each[:2], copies),
-        (each[: 2 * term_count(2)], copies),
-    ]
+    radial, copies = _outward(count), float(np.mean(gallery.copies))
+    of_round = [(radial[:1], 1.0), (radial, 1.0)]
+    if is_round:
+        return of_round
+    smooth = np.eye(2 * count).reshape(-1, count, 2)[: 2 * term_count(2)]
+    return [(_shifts(count), copies), *of_round, (smooth, copies)]
+
+
+def _shifts(count: int) -> Array:
+    """Of the whole field, in x and in y."""
+    return np.eye(2, 2 * count).reshape(2, count, 2)
+
+
+def _outward(count: int) -> Array:
+    modes = np.zeros((2, count, 2))
+    modes[0, 1, 0] = modes[0, 2, 1] = 1  # (x, y)
+    modes[1, [6, 8], 0] = modes[1, [7, 9], 1] = 1  # (x, y) (x² + y²)
+    return modes

@@ -9,7 +9,8 @@ star's light that a pixel gets. It starts as a Gaussian. Each round does this:
 
 A lens that is round about its axis makes the same spot, turned, all around it. The first rounds
 take the lens for such a one, which needs far fewer stars, and lets streaks in one direction show
-the spot from every side. The last rounds add whatever clearly departs from that.
+the spot from every side. The last rounds add whatever clearly departs from that. If much does, all
+is done once more, from a start that has the mean of that departure.
 """
 
 import math
@@ -20,16 +21,23 @@ import numpy as np
 from star_tracker.imaging.fitting import FLUX, WIDTH_PRIOR_SHARE, measure_optics
 from star_tracker.imaging.gallery import FREE_WIDTH_SHARE, Gallery
 from star_tracker.imaging.pixel_phase import fit_phase_px
-from star_tracker.imaging.spot_centre import centre_offsets_px
+from star_tracker.imaging.spot_centre import centre_doubt, centre_offsets_px
 from star_tracker.imaging.spot_correction import SIDE, Correction
 from star_tracker.maths.geometry import Array
-from star_tracker.model.spot import Spot, field_terms, learning_radius_px
+from star_tracker.model.spot import (
+    Spot,
+    field_grid_px,
+    field_places,
+    field_terms,
+    learning_radius_px,
+)
 
 _BLANK_CELLS = 3  # at the table's rim, as the kernels continue its edge for ever
 # The rest are tuned, on simulated lenses.
 _ROUNDS = 4  # at most, of each kind
 _SETTLED_SHARE = 1e-4  # of the spot's energy; a round that changes less is the last of its kind
 _GAUSSIAN_SHARE = 1e-3  # of it; a smaller correction gains nothing
+_ROUND_SHARE = 1e-3  # of it; a lens that departs less from round is taken for round
 _TAPER_PX = 1.5  # over which the correction fades out towards the rim
 _CAPPED_PERCENTILE = 95  # of the weights, so that no few stars decide
 _USUAL_PERCENTILE, _UNUSUAL_RATIO = 85, 2.0  # a misfit this many times the usual is not the lens's
@@ -38,6 +46,7 @@ _NOISE_PEAK_SIGMAS = 4.5  # which noise passes in one picture of a few hundred
 _KEPT_INFORMATION = 0.99  # on a star's place, within the radius that a fit reads
 _RADIUS_MARGIN_PX = 1.0  # for the sky, and for a start that is a little off
 _FEWEST_STARS = 8
+_CLEAR_SIGMAS = 3.0  # on each of two axes, which chance passes one time in 8,000
 
 _CELLS = np.arange(SIDE) - SIDE // 2
 _RADII_CELLS = np.hypot(_CELLS, _CELLS[:, None])
@@ -47,29 +56,42 @@ def fit_spot(gallery: Gallery) -> Spot | None:
     """None if a Gaussian is as good, or there are too few stars to tell."""
     gallery.fit(None, FREE_WIDTH_SHARE)
     is_undersampled = fit_phase_px(gallery).any()
-    spot = gaussian = gaussian_spot(measure_optics(gallery.stars).width_px, gallery.size_px)
-    reach_px = gaussian.radius_px
-    taper = np.clip((reach_px - _RADII_CELLS * gaussian.step_px) / _TAPER_PX, 0, 1)
-    for is_round in (True, False):
-        base, correction = spot.tables, Correction(gallery, gaussian.step_px, is_round)
-        for _ in range(_ROUNDS):
-            gallery.fit(spot)
-            drawn, residuals = gallery.compare(spot, reach_px)
-            weights = _weights(gallery, drawn, residuals)
-            if np.count_nonzero(weights) < _FEWEST_STARS:
-                return None
-            correction.improve(residuals, weights)
-            correction.tables *= taper
-            last, spot = (
-                spot,
-                replace(spot, tables=_sum(base, correction.tables[: correction.used_count])),
-            )
-            spot = replace(spot, radius_px=_fit_radius_px(spot, gallery, reach_px))
-            if _difference(spot, last, gallery, weights) < _SETTLED_SHARE:
-                break
+    start = gaussian = gaussian_spot(measure_optics(gallery.stars).width_px, gallery.size_px)
+    for is_first in (True, False):
+        round_spot, weights = _corrected(start, gallery, gaussian.radius_px, is_round=True)
+        spot, weights = _corrected(round_spot, gallery, gaussian.radius_px, is_round=False)
+        if np.count_nonzero(weights) < _FEWEST_STARS:
+            return None
+        if _difference(spot, round_spot, gallery, weights) < _ROUND_SHARE:
+            spot = round_spot
+            break
+        if is_first:
+            # The round fit took some of the departure for its own, so it starts again without it.
+            departure = spot.tables_at(gallery.places_px) - round_spot.tables_at(gallery.places_px)
+            start = replace(start, tables=_sum(start.tables, departure.mean(axis=0)[None]))
     if _difference(spot, gaussian, gallery, weights) < _GAUSSIAN_SHARE and not is_undersampled:
         return None
-    return _finished(spot, gallery, weights, is_round=not correction.tables.any())
+    return _finished(spot, gallery, weights, is_round=is_first)
+
+
+def _corrected(spot: Spot, gallery: Gallery, reach_px: float, is_round: bool) -> tuple[Spot, Array]:
+    """The spot after some rounds, and the weights of the stars in the last of them."""
+    base, correction = spot.tables, Correction(gallery, spot.step_px, is_round)
+    taper = np.clip((reach_px - _RADII_CELLS * spot.step_px) / _TAPER_PX, 0, 1)
+    for _ in range(_ROUNDS):
+        gallery.fit(spot)
+        drawn, residuals = gallery.compare(spot, reach_px)
+        weights = _weights(gallery, drawn, residuals)
+        if np.count_nonzero(weights) < _FEWEST_STARS:
+            break
+        correction.improve(residuals, weights)
+        correction.tables *= taper
+        last = spot
+        spot = replace(spot, tables=_sum(base, correction.tables[: correction.used_count]))
+        spot = replace(spot, radius_px=_fit_radius_px(spot, gallery, reach_px))
+        if _difference(spot, last, gallery, weights) < _SETTLED_SHARE:
+            break
+    return spot, weights
 
 
 def gaussian_spot(width_px: float, size_px: tuple[int, int]) -> Spot:
@@ -131,7 +153,32 @@ def _finished(spot: Spot, gallery: Gallery, weights: Array, is_round: bool) -> S
     gallery.fit(spot, WIDTH_PRIOR_SHARE)  # as stars will be fitted
     phase_px = fit_phase_px(gallery)
     offsets_px = centre_offsets_px(spot, gallery, weights > 0, is_round)
-    totals = spot.tables_at(gallery.places_px).sum(axis=(1, 2)) * spot.step_px**2
-    tables = spot.tables / np.float32(np.average(totals, weights=weights))
+    tables = _whole(spot)
     count = round(np.sum((weights > 0) / gallery.copies))
-    return replace(spot, tables=tables, offsets_px=offsets_px, phase_px=phase_px, star_count=count)
+    # Symmetry alone centres a round lens's spots.
+    centred = replace(spot, offsets_px=offsets_px)
+    sigma_px = 0.0 if is_round else math.hypot(*centre_doubt(centred, gallery, weights > 0))
+    return replace(
+        centred, tables=tables, phase_px=phase_px, star_count=count, centre_sigma_px=sigma_px
+    )
+
+
+def _whole(spot: Spot) -> Array:
+    """Its tables, scaled to sum to one everywhere. Each star's own flux left that scale free."""
+    grid_px = field_grid_px(spot.size_px)
+    tables = spot.tables_at(grid_px).reshape(len(grid_px), -1)
+    totals = tables.sum(axis=1, keepdims=True) * spot.step_px**2
+    totals = np.maximum(totals, np.median(totals) / 2)  # a corner with no stars may hold anything
+    terms = field_terms(field_places(grid_px, spot.size_px), len(spot.tables))
+    return (np.linalg.pinv(terms) @ (tables / totals)).reshape(spot.tables.shape).astype(np.float32)
+
+
+def gaussian_centre_sigma_px(gallery: Gallery) -> float:
+    """As `Spot.centre_sigma_px`, for stars that are fitted with a Gaussian."""
+    if len(gallery) < _FEWEST_STARS:
+        return 0.0
+    gallery.fit(None, FREE_WIDTH_SHARE)
+    gaussian = gaussian_spot(measure_optics(gallery.stars).width_px, gallery.size_px)
+    gallery.fit(gaussian)
+    shift_px, sigma_px = centre_doubt(gaussian, gallery, np.ones(len(gallery), bool))
+    return shift_px if shift_px > _CLEAR_SIGMAS * sigma_px else 0.0

@@ -31,6 +31,12 @@ def field_places(positions_px: Array, size_px: tuple[int, int]) -> Array:
     return np.clip(np.nan_to_num((2 * positions_px + 1 - size_px) / max(size_px)), -1, 1)
 
 
+def field_grid_px(size_px: tuple[int, int]) -> Array:
+    """Places all over an image: more than a polynomial of the highest degree needs."""
+    side = np.linspace(0, 1, 2 * MAX_DEGREE + 1)
+    return np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2) * size_px - 0.5
+
+
 def field_terms(places: Array, count: int) -> Array:
     """The polynomial's terms (n, count) at these `field_places`."""
     raised = places[:, :, None] ** np.arange(MAX_DEGREE + 1)
@@ -53,6 +59,7 @@ class Spot:
         width_px: σ of the Gaussian that is most like the spot.
         radius_px: Within which lies nearly all that tells where a star is.
         star_count: How many different stars it was learned from.
+        centre_sigma_px: σ, on each axis, of an error in the centre of light that all stars share.
     """
 
     size_px: tuple[int, int]
@@ -63,6 +70,7 @@ class Spot:
     width_px: float
     radius_px: float
     star_count: int
+    centre_sigma_px: float = 0.0
 
     def __post_init__(self) -> None:
         terms, *sides = self.tables.shape or (0,)
@@ -83,6 +91,8 @@ class Spot:
                 raise InputError(
                     f"a spot's {name} must be from {_LENGTHS_PX[0]} to {_LENGTHS_PX[1]:g}"
                 )
+        if not 0 <= self.centre_sigma_px <= _LENGTHS_PX[1]:
+            raise InputError(f"a spot's centre_sigma_px must be from 0 to {_LENGTHS_PX[1]:g}")
         if min(self.size_px) < 1:
             raise InputError("a spot's image must have a positive size")
 

@@ -1,0 +1,123 @@
+"""The tracker learns its lens's spot, and places stars by their centres of light."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.ndimage import map_coordinates
+
+from helpers import sigmas_off, simulator
+from odd_spots import NOISE, comet, crooked, glimpse, misses_px, paint, plain, ring
+from star_tracker import Settings, Tracker
+
+RING = ring(3.0)
+
+
+def watch(tracker, shape, numbers, **options):
+    for number in numbers:
+        frame, truth = glimpse(shape, number, **options)
+        assert sigmas_off(tracker.process(frame).attitude, truth) < 6
+    return tracker
+
+
+@cache
+def learned(shape):
+    return watch(Tracker(), shape, range(9)).spot
+
+
+def errors(shape, spot):
+    """Of bright stars in fresh frames: the median miss, and that over the σ stated."""
+    found = [
+        misses_px(Tracker(spot=spot).solve(frame).centroids, truth)
+        for frame, truth in (glimpse(shape, number) for number in range(50, 54))
+    ]
+    misses, covariances = (np.concatenate(part) for part in zip(*found, strict=True))
+    chi2 = (misses * np.linalg.solve(covariances, misses[..., None])[..., 0]).sum(axis=1)
+    return np.median(np.hypot(*misses.T)), np.sqrt(np.median(chi2) / 1.386)
+
+
+def misfit(spot, shape, position=(400.3, 200.6)):
+    """The largest error of the spot's picture of a star, as a share of its peak."""
+    drawn = paint(spot.size_px, np.array([position]), [1.0], shape)
+    rows, columns = np.mgrid[193:209, 393:409]
+    middle = np.array([position]) - spot.offsets_at(np.array([position]))
+    (table,) = spot.tables_at(middle)
+    cells = np.array([rows - middle[0, 1], columns - middle[0, 0]]) / spot.step_px + len(table) // 2
+    return np.abs(map_coordinates(table, cells) - drawn[rows, columns]).max() / drawn.max()
+
+
+@pytest.mark.parametrize("shape", [comet, crooked, RING])
+def test_stars_are_placed_at_their_centres_of_light(shape):
+    (before_px, _), (after_px, ratio) = errors(shape, None), errors(shape, learned(shape))
+    assert after_px < min(before_px / 2.5, 0.04)
+    assert misfit(learned(shape), shape) < 0.05
+    assert 0.5 < ratio < 2.5
+
+
+def test_a_gaussian_lens_gets_no_spot_and_is_soon_left_alone():
+    tracker = watch(Tracker(), plain(1.1), range(7))
+    assert tracker.spot is None
+    assert not tracker.process(glimpse(plain(1.1), 7)[0]).centroids.cutouts
+
+
+def test_a_spot_sharper_than_a_pixel_loses_its_pull_to_the_pixels():
+    sharp = plain(0.3)
+    assert errors(sharp, learned(sharp))[0] < errors(sharp, None)[0] / 2
+
+
+def test_before_learning_the_stated_error_is_that_of_the_misfit():
+    assert 0.7 < errors(RING, None)[1] < 1.4
+
+
+def test_the_spot_follows_a_change_of_focus():
+    tracker = watch(Tracker(), RING, range(7))
+    assert misfit(tracker.spot, ring(2.0)) > 0.3
+    assert misfit(watch(tracker, ring(2.0), range(7, 11)).spot, ring(2.0)) < 0.06
+
+
+def test_a_saved_spot_gives_way_only_if_it_is_wrong():
+    assert watch(Tracker(spot=learned(RING)), RING, range(20, 24)).spot is learned(RING)
+    assert misfit(watch(Tracker(spot=learned(RING)), ring(2), range(4)).spot, ring(2)) < 0.06
+
+
+def hot_pixels(light, positions):
+    for x, y in np.round(positions[1:7:2] + np.array([2, 1])).astype(int) % light.shape[::-1]:
+        light[y, x] += 0.5 * light[y, x - 2] + 20 * NOISE
+    return light
+
+
+def companions(light, positions):
+    """Of every tenth star, and in no catalogue."""
+    peaks = light[tuple(np.floor(positions[1::10, ::-1]).astype(int).T)]
+    return light + paint(
+        light.shape[::-1], positions[1::10] + np.array([3, -2]), 12 * peaks, plain(1.0)
+    )
+
+
+def saturation(light, positions):
+    return light * 40
+
+
+@pytest.mark.parametrize("alter", [hot_pixels, companions, saturation])
+def test_what_is_not_the_lens_is_not_learned(alter):
+    assert misfit(watch(Tracker(), RING, range(9), alter=alter).spot, RING) < 0.04
+
+
+def test_streaks_teach_the_spot():
+    tracker, rng = Tracker(), np.random.default_rng(0)
+    flight = simulator("array", 3, (0, 0.6, 0))
+    smear_px = flight.scene.camera.fx * np.radians(0.6) * flight.scene.exposure_s
+    assert smear_px > 15
+    for frame, truth in flight.frames(5):
+        places = truth.star_positions_px
+        light = paint(frame.camera.size, places, 1500 * truth.star_snrs, RING, (smear_px, 0))
+        tracker.process(replace(frame, pixels=rng.normal(1000 + light, NOISE).astype(np.float32)))
+    assert misfit(tracker.spot, RING) < 0.2
+
+
+def test_a_centre_of_gravity_learns_nothing():
+    tracker = Tracker(Settings(centroid_method="cog"))
+    for number in range(4):
+        assert not tracker.process(glimpse(comet, number)[0]).centroids.cutouts
+    assert tracker.spot is None
