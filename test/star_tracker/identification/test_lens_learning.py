@@ -216,7 +216,7 @@ def test_a_chance_pair_far_from_the_rest_does_not_bend_the_lens():
         wrong = from_left[:1]
         bent.append(keeps_any(wrong, (15, 10), centroids, attitude, [*wrong, *from_left[-16:]]))
     assert len(bent) >= 10
-    assert sum(bent) <= 1  # 16 stars may leave the far side too unsure to refute a miss of 18 px
+    assert not any(bent)
 
 
 def test_two_chance_pairs_do_not_hide_in_the_scatter_that_they_cause():
