@@ -21,7 +21,9 @@ _SLACK_PX = 2  # for a smear that was too short to be seen
 _CLIP_SIGMAS = 3.0
 
 
-def cut_out(frame: Frame, centroids: Centroids, noise_floor: float) -> tuple[Cutout, ...]:
+def cut_out(
+    frame: Frame, centroids: Centroids, noise_floor: float, hot_px: Array
+) -> tuple[Cutout, ...]:
     """Only stars that are whole, unsaturated and alone. A mosaic's unlike pixels give none."""
     if (frame.bayer and frame.pixels.ndim == 2) or not len(centroids):
         return ()
@@ -42,13 +44,24 @@ def cut_out(frame: Frame, centroids: Centroids, noise_floor: float) -> tuple[Cut
             continue
         (left, upper), (right, lower) = lows[star].astype(int), highs[star].astype(int)
         pixels = raw[upper:lower, left:right].astype(np.float32)
+        is_inside = ((hot_px >= lows[star]) & (hot_px < highs[star])).all(axis=1)
+        peak = pixels.max()
+        _fill(pixels, hot_px[is_inside] - (left, upper))
         sky, noise = _sky(pixels)
-        if pixels.max() < ceiling_of(top, float(sky.mean())):
+        if peak < ceiling_of(top, float(sky.mean())):
             noise = max(noise, noise_floor)
             cutouts.append(Cutout(positions_px[star], lows[star], pixels - sky, noise))
         if len(cutouts) == _MOST_CUTOUTS:
             break
     return tuple(cutouts)
+
+
+def _fill(pixels: Array, hot_px: Array) -> None:
+    """On a worn sensor every picture has some hot pixels, so none could be left out for them."""
+    if len(hot_px):
+        (x, y), padded = hot_px.T, np.pad(pixels, 1, mode="reflect")
+        around = padded[y, x + 1], padded[y + 2, x + 1], padded[y + 1, x], padded[y + 1, x + 2]
+        pixels[y, x] = np.minimum(pixels[y, x], np.median(around, axis=0))
 
 
 def _sky(pixels: Array) -> tuple[Array, float]:

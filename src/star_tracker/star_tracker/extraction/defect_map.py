@@ -82,6 +82,10 @@ class DefectMap:
     def known_count(self) -> int:
         return int(np.count_nonzero(self.rows[:, _VOTES] >= _KNOWN_VOTES))
 
+    @property
+    def sharp_px(self) -> Array:
+        return self._sharp_px
+
     def check_size(self, width: int, height: int, what: str = "the frame") -> None:
         """A map that the user gave is never dropped in silence, nor overwritten by another's."""
         if self.source and self.size and self.size != (width, height):

@@ -76,7 +76,7 @@ class Extractor:
         self._spot = spot if is_fitted and spot and spot.size_px == frame.camera.size else None
         centroids = self._read(frame, guide)
         if guide and guide.wants_cutouts and is_fitted and self._sensor:
-            cutouts = cut_out(frame, centroids, self._sensor.noise_floor)
+            cutouts = cut_out(frame, centroids, self._sensor.noise_floor, self.defects.sharp_px)
             centroids = replace(centroids, cutouts=cutouts)
         self._remember(centroids.smear)
         self._last = replace(centroids, mirrored=True) if guide and guide.mirrored else centroids
