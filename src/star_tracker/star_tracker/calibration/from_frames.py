@@ -10,7 +10,9 @@ from star_tracker.identification.identifier import Identifier
 from star_tracker.identification.lens_camera import Grid
 from star_tracker.identification.lens_evidence import symmetric
 from star_tracker.maths import warp
+from star_tracker.maths.geometry import Array
 from star_tracker.model.attempt import attempt
+from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
 from star_tracker.model.learned import Learned, learned_of, with_learned
 from star_tracker.model.lens import LensEstimate
@@ -29,7 +31,8 @@ def calibrate_camera(
     """`found` holds each frame's centroids, and `read` gives the frame of that number again.
 
     1. Fit the lens to the centroids.
-    2. Track the frames through that lens, to learn the spot and the defects.
+    2. Track the frames through that lens, to learn the spot and the defects. If there are defects,
+       learn the spot once more, from pictures that are free of them.
     3. A lopsided spot's centre of light is not where a Gaussian puts it. So measure the stars
        again with the spot and without the defects, and fit the lens to those.
     4. Find how sure that lens is, and the warp that its model leaves.
@@ -39,14 +42,13 @@ def calibrate_camera(
     given = read(min(fit.matches)).camera
     numbers = sorted(fit.matches, key=lambda number: found[number].stamp_ns)
     # The spot is learned afresh, as the focus may have changed. Defects last.
-    camera = with_learned(fit.camera, Learned(defects=learned_of(given).defects))
-    tracker = Tracker(settings)
-    # A frame's stars are cut out only after one is solved, and its defects count at the next.
-    for number in (numbers[0], *numbers, numbers[-1]):
-        tracker.process(replace(read(number), camera=camera))
-    _, spot, defects = learned_of(tracker.camera)
+    known = learned_of(given).defects
+    _, spot, defects = _tracked(read, numbers, fit.camera, known, settings)
+    if defects is not None:  # the map is not taken again, or each frame would vote twice
+        spot = _tracked(read, numbers, fit.camera, defects, settings).spot
     if spot or defects is not None or learned_of(given).spot:
         camera = with_learned(fit.camera, Learned(None, spot, defects))
+        tracker = Tracker(settings)
         again = [centroids_of(replace(read(n), camera=camera), tracker) for n in range(len(found))]
         found = [each.through(fit.camera) for each in again]
         if isinstance(fit := fit_lens(found, settings), NoResult):
@@ -54,6 +56,17 @@ def calibrate_camera(
     camera = replace(fit.camera, response=fit.camera.response or given.response)
     lens = _weighed(fit, settings)
     return replace(fit, camera=with_learned(camera, Learned(lens, spot, defects)))
+
+
+def _tracked(
+    read: Callable[[int], Frame], numbers: list[int], camera: Camera, defects: Array | None,
+    settings: Settings,
+) -> Learned:  # fmt: skip
+    camera, tracker = with_learned(camera, Learned(defects=defects)), Tracker(settings)
+    # A frame's stars are cut out only after one is solved, and its defects count at the next.
+    for number in (numbers[0], *numbers, numbers[-1]):
+        tracker.process(replace(read(number), camera=camera))
+    return learned_of(tracker.camera)
 
 
 def _weighed(fit: LensFit, settings: Settings) -> LensEstimate | None:
