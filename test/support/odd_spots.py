@@ -28,6 +28,11 @@ def crooked(place):
     return comet(np.array([0.6, -0.3]))
 
 
+def stretched(half_of):
+    """A line, from minus to plus what this gives for the place."""
+    return lambda place: [(0.2, k * np.array(half_of(place)), 0.9) for k in (-1, -0.5, 0, 0.5, 1)]
+
+
 def ring(radius):
     angles = np.arange(16) * np.pi / 8
     offsets = radius * np.column_stack([np.cos(angles), np.sin(angles)])

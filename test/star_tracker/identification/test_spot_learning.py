@@ -8,7 +8,7 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 from helpers import sigmas_off, simulator
-from odd_spots import NOISE, comet, crooked, glimpse, misses_px, paint, plain, ring
+from odd_spots import NOISE, comet, crooked, glimpse, misses_px, paint, plain, ring, stretched
 from star_tracker import Settings, Tracker
 
 RING = ring(3.0)
@@ -53,6 +53,16 @@ def test_stars_are_placed_at_their_centres_of_light(shape):
     assert after_px < min(before_px / 2.5, 0.04)
     assert misfit(learned(shape), shape) < 0.05
     assert 0.5 < ratio < 2.5
+
+
+def test_only_a_lopsided_spot_is_unsure_of_its_centre():
+    assert 0.003 < learned(crooked).centre_sigma_px < 0.03
+    assert watch(Tracker(), stretched(lambda place: (0.6, 0.3)), range(4)).spot.centre_sigma_px == 0
+
+
+def test_an_astigmatic_lens_is_not_taken_for_a_turning_one():
+    shape = stretched(lambda place: 2.2 * place)
+    assert not any(Tracker().solve(glimpse(shape, n)[0]).centroids.smear for n in range(8))
 
 
 def test_a_gaussian_lens_gets_no_spot_and_is_soon_left_alone():

@@ -24,6 +24,7 @@ _EDGE_PX = 2.0  # an end this near the frame's edge may lie beyond it
 _CUT_VARIANCE_PX2 = 1e6  # a cut streak's length is unknown
 _ENDS_WIDTHS = 4.0  # a streak longer than this many σ has two separate ends
 _ENDS_DOUBT = 4.0  # tuned: the weight of the second-order term in a faint streak's length
+_ABERRATION_WIDTHS = 8.0  # chosen: no usable lens stretches a spot to more σ than this
 _STRETCH_WIDTHS = 0.3  # tuned: σ of the length that aberrations give a round spot
 # σ of a streak's length, as a share of it. They are the triangle search's two slacks of a lens.
 _CALIBRATED_LENS_ERROR, _ROUGH_LENS_ERROR = 0.003, 0.02
@@ -75,7 +76,8 @@ def estimate_smear(
        streak's SNR, capped.
     2. Take the streaks with χ²ᵢ under the limit, set sᵢ = sign(dᵢ·t), solve, and repeat.
     3. Compare the votes of the whole streaks that t explains as smeared with those of the streaks
-       that t = 0 explains. The smear is None if standing still does as well.
+       that t = 0 explains. The smear is None if standing still does as well. Where t is as short as
+       a lens's aberrations, the short streaks that deny it vote for standing still too.
     4. Scale C by the inliers' χ² per degree of freedom, if that is above 1.
 
     Without an `expected` turn, t and −t are alike, and either may be returned.
@@ -112,8 +114,10 @@ def estimate_smear(
         turn_rad = covariance @ (senses @ right_sides[inliers] + prior_right_side)
 
     whole = inliers & ~is_cut(stars, camera)
-    smeared = np.abs(design[:, 0] @ turn_rad) > SMEARED_WIDTHS * stars["value"][:, WIDTH]
+    widths, explained = stars["value"][:, WIDTH], np.abs(design[:, 0] @ turn_rad)
+    smeared = explained > SMEARED_WIDTHS * widths
     still = chi2(np.zeros(3)) < _OUTLIER_CHI2
+    still |= ~inliers & (np.maximum(explained, lengths) < _ABERRATION_WIDTHS * widths)
     is_convincing = votes @ whole > (0 if expected else _CONVINCING_VOTES)
     if not is_convincing or votes @ (whole & smeared) <= _SMEARED_VOTE_SHARE * votes @ still:
         return None, stars[:0]

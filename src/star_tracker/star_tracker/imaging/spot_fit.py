@@ -71,7 +71,11 @@ def fit_spot(gallery: Gallery) -> Spot | None:
             start = replace(start, tables=_sum(start.tables, departure.mean(axis=0)[None]))
     if _difference(spot, gaussian, gallery, weights) < _GAUSSIAN_SHARE and not is_undersampled:
         return None
-    return _finished(spot, gallery, weights, is_round=is_first)
+    return _finished(
+        spot,
+        gallery,
+        weights,
+    )
 
 
 def _corrected(spot: Spot, gallery: Gallery, reach_px: float, is_round: bool) -> tuple[Spot, Array]:
@@ -120,6 +124,13 @@ def _difference(spot: Spot, other: Spot, gallery: Gallery, weights: Array) -> fl
     return float(energies[0] / energies[1])
 
 
+def _is_lopsided(spot: Spot, gallery: Gallery, weights: Array) -> bool:
+    """Whether the spots change when the whole field is turned half round."""
+    signs = field_terms(-np.ones((1, 2)), len(spot.tables))[0]
+    turned = replace(spot, tables=spot.tables[:, ::-1, ::-1] * signs[:, None, None])
+    return _difference(spot, turned, gallery, weights) > _ROUND_SHARE
+
+
 def _weights(gallery: Gallery, drawn: Array, residuals: Array) -> Array:
     """(F / σ)² with each star's own scatter for σ, capped; 0 for those that are left out."""
     stars, peaks = gallery.stars, np.maximum(drawn.max(axis=(1, 2)), 1e-30)
@@ -148,8 +159,9 @@ def _fit_radius_px(spot: Spot, gallery: Gallery, most_px: float) -> float:
     return float(min(cells * spot.step_px + _RADIUS_MARGIN_PX, most_px))
 
 
-def _finished(spot: Spot, gallery: Gallery, weights: Array, is_round: bool) -> Spot:
+def _finished(spot: Spot, gallery: Gallery, weights: Array) -> Spot:
     """With its centre of light, and scaled to hold a star's whole flux."""
+    is_round = not _is_lopsided(spot, gallery, weights)
     gallery.fit(spot, WIDTH_PRIOR_SHARE)  # as stars will be fitted
     phase_px = fit_phase_px(gallery)
     offsets_px = centre_offsets_px(spot, gallery, weights > 0, is_round)
