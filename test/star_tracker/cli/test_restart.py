@@ -106,3 +106,12 @@ def test_track_says_why_it_cannot_save(folder, tmp_path, capsys):
     status, _, errors = run_json(capsys, "track", tmp_path, "--save-calibration", target)
     assert (status, target.exists()) == (1, False)
     assert "no frame was solved" in errors
+
+
+def test_one_picture_states_the_error_of_a_stored_spot_s_centre(calibrated):
+    frame, spot = glimpse(comet, 50)[0], load_camera(calibrated).learned.spot
+    sure, unsure = (
+        Tracker(spot=replace(spot, centre_sigma_px=sigma_px)).solve(frame).attitude.covariance_rad2
+        for sigma_px in (0.0, 0.2)
+    )
+    assert (unsure - sure).diagonal() == pytest.approx([1e-8, 1e-8, 0], rel=0.01, abs=1e-12)

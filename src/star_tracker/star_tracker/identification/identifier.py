@@ -120,7 +120,8 @@ class Identifier:
             return Identified(centroids, solution)
         if learner.correction or not solution.bears_out_lens:
             solution = self._learn(learner, centroids, solution)[1]
-        return Identified(centroids, solution.attitude)
+        spots = SpotLearner(self._starting_spot)
+        return Identified(centroids, spots.with_shared_error(solution.attitude))
 
     def track(
         self,

@@ -45,7 +45,8 @@ class SpotLearner:
         self._doubted: list[Exhibit] = []
         self._usual: Likeness | None = None  # of the stars last learned from
         self._learned_count = self._new_count = self._resting_frames = 0
-        self._centre_sigma_px = 0.0  # of an error that all the stars of the last frame share
+        # Of an error that all the stars of the last frame share.
+        self._centre_sigma_px = start.centre_sigma_px if start else 0.0
         self._width_px = 0.0  # of the frame that last had cutouts
 
     @property
