@@ -55,7 +55,6 @@ def test_the_first_frame_has_the_lens_the_spot_and_the_defects(saved, request):
     (cold_px, *cold), (warm_px, *warm) = first_frames(STALE), first_frames(camera)
     assert warm_px < min(cold_px / 2.5, 0.04)
     assert (cold, warm) == ([3 * len(BLEMISHES_PX), 3], [0, 0])
-    # A Gaussian's centres would make it 0.05% shorter.
     corner_px = np.array([[20.0, 20.0]])
     lens = camera.learned.lens
     ray = lens.camera.unproject(lens.straighten(corner_px))
