@@ -8,7 +8,7 @@ are the same unless the spot is lopsided, so the first moment counts only where 
 import math
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from star_tracker.imaging.fitting import BEND, X, Y
 from star_tracker.imaging.gallery import Gallery

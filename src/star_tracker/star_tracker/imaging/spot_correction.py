@@ -14,7 +14,7 @@ import math
 
 import cv2
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from star_tracker.imaging.fitting import FLUX
 from star_tracker.imaging.gallery import Gallery
