@@ -59,7 +59,9 @@ static int view_a_copy(PyObject *object, Element element, Py_buffer *view) {
     snprintf(type, sizeof type, "%c%d", element.kind, element.bytes);
     /* Floats may be rounded, but an index that wrapped round would be another index. */
     const char *casting = element.kind == 'f' ? "same_kind" : "safe";
-    PyObject *copy = PyObject_CallMethod(object, "astype", "sss", type, "C", casting);
+    PyObject *copy = element.kind == 'V'
+                         ? PyObject_CallMethod(object, "copy", "s", "C")
+                         : PyObject_CallMethod(object, "astype", "sss", type, "C", casting);
     int viewed = copy && view_directly(copy, element, READ_ANY, view);
     Py_XDECREF(copy); /* the view keeps it */
     PyErr_Clear();
@@ -91,7 +93,7 @@ int take_array(Call *call, const char *name, Element element, Access access, con
     Py_buffer *view = call->views + call->view_count;
     if (!object) return 0;
     if (!view_directly(object, element, access, view)) {
-        if (access == WRITE || element.kind == 'V')
+        if (access == WRITE)
             return fail(call, name, "is not a contiguous, aligned, writable array of its type");
         if (!view_a_copy(object, element, view)) return fail(call, name, "has the wrong type");
     }
