@@ -9,7 +9,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from scipy.spatial.transform import Rotation
 
-from helpers import astropy_sky, attitude_of, render, sigmas_off, simulator
+from helpers import astropy_sky, attitude_of, draw_spots, render, sigmas_off, simulator
 from star_tracker import Camera, Cause, Centroids, Settings, Tracker, read_image, solve
 from star_tracker.identification import triangles
 from star_tracker.identification.identifier import Identifier
@@ -108,6 +108,10 @@ def test_geometric_voting(fov_deg, monkeypatch):
 
 def test_the_wrong_field_of_view_is_named():
     result = solve(astropy_sky((450, 600), 10.0, 40.0, 0.0, 10.0, 7.5)[0], fov_deg=14)
+    assert (result.refuted_fov_deg, result.fov_deg) == pytest.approx((14, 10), abs=0.01)
+    places = np.random.default_rng(0).uniform(10, 440, (40, 2))
+    noise = np.random.default_rng(1).normal(100, 1, (450, 600))
+    result = solve(noise + draw_spots(noise.shape, places, [500] * 40), fov_deg=14)
     assert "stars found, but they did not match" in result.reason
     assert "14.0°" in result.reason
 

@@ -126,6 +126,15 @@ def test_streaks_teach_the_spot():
     assert misfit(tracker.spot, RING) < 0.2
 
 
+def test_streaks_sharper_than_a_pixel_are_read_as_streaks():
+    frame, truth = simulator("array", 3, (0, 0.6, 0)).render(0.0)
+    smear_px, fluxes = frame.camera.fx * np.radians(0.6), 600 * truth.star_snrs
+    light = paint(frame.camera.size, truth.star_positions_px, fluxes, plain(0.3), (smear_px, 0.5))
+    pixels = np.random.default_rng(0).normal(1000 + light, NOISE).astype(np.float32)
+    smear = Tracker().solve(replace(frame, pixels=pixels)).centroids.smear
+    assert abs(smear.turn_rad[1]) == pytest.approx(np.radians(0.6), rel=0.03)
+
+
 def test_a_centre_of_gravity_learns_nothing():
     tracker = Tracker(Settings(centroid_method="cog"))
     for number in range(4):

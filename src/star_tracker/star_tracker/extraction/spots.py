@@ -16,7 +16,7 @@ from star_tracker.imaging.fitting import (
 )
 from star_tracker.imaging.paths import give_shape
 from star_tracker.imaging.regions import HALF_HEIGHT_AREA, FilteredImage, is_round
-from star_tracker.maths.geometry import Array
+from star_tracker.maths.geometry import Array, median
 from star_tracker.model.camera import Camera
 from star_tracker.model.results import Smear
 
@@ -28,6 +28,7 @@ _FIT_SNR_SHARE = 0.8  # of the threshold: the fit and the filter see the noise a
 _NARROWEST_SHARE, _NARROWEST_PX = 0.55, 0.55
 SHARPEST_SPOT_PX = 0.45  # σ of the spot against which a peak's sharpness is judged
 _RESOLVED_PX = 0.35  # σ as fitted: between a lone pixel's 0.3 and the sharpest lens's 0.4
+_SHARP_LENS_PX = 0.55  # σ; if even the softer spots are under this, they are a sharp lens's
 _SOFTEST_SPOT_PX = 10.0  # σ; anything wider is taken for glow or cloud
 _PROBE_STARS = 12  # enough for a median width; each costs a fit with its shape free
 _RETRY_PROBE_STARS = 120  # if the highest peaks are mostly particle hits
@@ -69,7 +70,8 @@ def probe(filtered: FilteredImage, threshold_snr: float, regions: Array | None =
         starts = start_from_regions(highest[:count], filtered.width_px, elongated=True)
         stars = fit(filtered.image, starts, gain=0.0)
         resolved = np.flatnonzero(is_resolved(stars))[:_PROBE_STARS]
-        if 2 * len(resolved) >= _PROBE_STARS or count >= len(highest):
+        soft_count = np.count_nonzero(stars["value"][resolved, WIDTH] > SHARPEST_SPOT_PX)
+        if 2 * soft_count >= _PROBE_STARS or count >= len(highest):
             break
     stars = stars.take(resolved)
     optics = measure_optics(stars, as_round=True)
@@ -81,8 +83,11 @@ def probe(filtered: FilteredImage, threshold_snr: float, regions: Array | None =
 
 
 def is_resolved(stars: Array) -> Array:
+    """Hits and hot pixels are as sharp as a sharp lens's stars, so softer spots come first."""
     widths = stars["value"][:, WIDTH]
-    return (stars["snr"] > 0) & (widths > _RESOLVED_PX) & (widths < _SOFTEST_SPOT_PX)
+    possible = (stars["snr"] > 0) & (widths > _RESOLVED_PX) & (widths < _SOFTEST_SPOT_PX)
+    soft = possible & (widths > SHARPEST_SPOT_PX)
+    return soft if soft.any() and median(widths[soft]) > _SHARP_LENS_PX else possible
 
 
 def are_stars(stars: Array, width_px: float, threshold_snr: float) -> Array:

@@ -46,6 +46,7 @@ _DEEP_READINGS = 2  # each costs about as much as all the rest of a hopeless fra
 _SAME_SPOT_PX, _SAME_SHARE, _COMPARED_SPOTS = 1.0, 0.9, 30  # readings so alike fail alike
 _SHAPING_SPOTS = 12  # from which the extractor takes a frame's shape
 _SHAPE_SCATTER_PX = 0.1  # more than a good calibration leaves
+_GROSS_SCATTER_PX = 0.6  # more than any leaves on the real frames that we have
 _CLUTTER_MEMORY = 30  # frames, after which the brightest things get another chance to be stars
 _SWITCHED_OFF = NoResult(Cause.NO_MATCH, "identification is switched off")
 
@@ -339,7 +340,9 @@ def _is_doubtful(solved: _Solved) -> bool:
     bright = min(len(centroids), agreeing or _SHAPING_SPOTS, _SHAPING_SPOTS)
     is_outshone = np.count_nonzero(solution.attitude.centroid_indices < bright) <= bright / 2
     scatters = centroids.camera.calibrated and solution.scatter_px > _SHAPE_SCATTER_PX
-    return bool((is_outshone and (centroids.smear or scatters)) or (number and scatters))
+    if scatters and (number or solution.scatter_px > _GROSS_SCATTER_PX):
+        return True
+    return bool(is_outshone and (centroids.smear or scatters))
 
 
 def _volume(solved: _Solved) -> float:

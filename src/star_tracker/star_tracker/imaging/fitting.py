@@ -50,9 +50,7 @@ _FEW_SATURATED = 3  # pixels; with more, the width comes from the wings alone
 _FEW_STARS = 3  # the least of which a median can pass over a bad one
 # Weights are capped: bright stars know best, but no one star may decide.
 _CAPPED_SNR, _CAPPED_WEIGHT = 20.0, 4.0
-_LEAST_SPARE_PIXELS = (
-    1.0  # beyond those that a fit can match exactly, as it can all of a sharp spot
-)
+_LEAST_SPARE_PIXELS = 1.0  # beyond those that a fit can match exactly, as all of a sharp spot's
 _MEAN_OVER_MEDIAN = 1.15  # of a χ² with about five degrees of freedom, as a spot's core has
 
 
