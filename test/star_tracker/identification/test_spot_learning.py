@@ -55,6 +55,17 @@ def test_stars_are_placed_at_their_centres_of_light(shape):
     assert 0.5 < ratio < 2.5
 
 
+def test_a_change_of_spot_is_not_taken_for_a_turn():
+    tracker, (frame, truth) = Tracker(), glimpse(crooked, 1)
+    light = paint(frame.camera.size, truth.star_positions_px, 150 * truth.star_snrs, crooked)
+    for number in range(5):
+        pixels = np.random.default_rng(number).normal(1000 + light, NOISE).astype(np.float32)
+        rate = tracker.process(replace(frame, pixels=pixels, stamp_ns=number * 10**9)).rate
+        if number:
+            assert np.abs(rate.rate_rad_s[:2]).max() * frame.camera.fx < 0.06  # of a 0.3 px change
+    assert tracker.spot
+
+
 def test_only_a_lopsided_spot_is_unsure_of_its_centre():
     assert 0.003 < learned(crooked).centre_sigma_px < 0.03
     assert watch(Tracker(), stretched(lambda place: (0.6, 0.3)), range(4)).spot.centre_sigma_px == 0

@@ -176,8 +176,9 @@ class Identifier:
             lock = self._lock(centroids, solution, stars, spin, learner.warp_px)
         if self._carries_lens(centroids):
             predicted = self._spin.smear(centroids, spin)
-            if shift_px := self._spots.learn(learned, attitude, doubles, predicted):
-                learner.loosen(shift_px)
+            if change := self._spots.learn(learned, attitude, doubles, predicted):
+                learner.loosen(change.rms_px)
+                stars = change.restate(stars)
             attitude = self._spots.with_shared_error(attitude)
         self.guide = Guide(
             centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,

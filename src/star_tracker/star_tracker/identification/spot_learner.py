@@ -1,7 +1,9 @@
 """Collect pictures of identified stars, and say when to learn the spot from them again."""
 
+import math
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from star_tracker.imaging.gallery import Exhibit, Gallery, Likeness
 from star_tracker.imaging.paths import give_shape
 from star_tracker.imaging.spot_fit import fit_spot, gaussian_centre_sigma_px
 from star_tracker.maths.geometry import Array
+from star_tracker.model.guide import IdentifiedStars
 from star_tracker.model.results import Attitude, Centroids, Smear
 from star_tracker.model.spot import Spot
 
@@ -26,9 +29,38 @@ _CHANGED_WIDTH_SHARE, _CHANGED_SIGMAS = 0.04, 3.0
 _CHANGED_MISFITS, _CHANGED_MISFIT = 3.0, 0.01
 _STARTING_MISFIT = 0.005  # for a spot that came from a file
 _FEWEST_TELLING = 5
+_SAME_STAR_PX = 0.01
 _SURE_SHARE = 0.5  # of the bright stars, that must agree on a smear; aberrations mimic one in fewer
 _MEASURED_STREAKS = 16  # as the extractor takes
 _SAME_SMEAR_SHARE, _SAME_SMEAR_PX = 0.25, 3.0
+
+
+class SpotChange(NamedTuple):
+    """How a new spot moves the brightest stars of the frame that it was learned on."""
+
+    positions_px: Array
+    shifts_px: Array
+
+    @property
+    def rms_px(self) -> float:
+        """Of the brighter half, in which it is not noise."""
+        return math.sqrt(2 * np.mean(self.shifts_px[: len(self.shifts_px) // 2 + 1] ** 2))
+
+    def restate(self, stars: IdentifiedStars) -> IdentifiedStars:
+        """As the new spot places them, or the next frame's rate would take the change for a turn.
+
+        A star that had no picture moves as the others do on average, and is the less sure for it.
+        """
+        apart_px = np.abs(stars.positions_px[:, None] - self.positions_px).max(axis=2)
+        is_known = (apart_px.min(axis=1) < _SAME_STAR_PX)[:, None]
+        shifts_px = np.where(
+            is_known, self.shifts_px[apart_px.argmin(axis=1)], np.median(self.shifts_px, axis=0)
+        )
+        doubts_px2 = ~is_known[:, None] * self.rms_px**2 * np.eye(2)
+        return stars._replace(
+            positions_px=stars.positions_px + shifts_px,
+            covariances_px2=stars.covariances_px2 + doubts_px2,
+        )
 
 
 class SpotLearner:
@@ -55,8 +87,8 @@ class SpotLearner:
 
     def learn(
         self, centroids: Centroids, attitude: Attitude, double_ids: Array, predicted: Smear | None
-    ) -> float:
-        """Returns about how far, in pixels, a change of the spot moves the stars' measured places.
+    ) -> SpotChange | None:
+        """Returns the change, if the spot has changed.
 
         `predicted` is the turn during the exposure, as the camera's rate gives it.
         """
@@ -66,7 +98,7 @@ class SpotLearner:
         if not centroids.cutouts:
             if abs(centroids.spot_width_px - self._width_px) > _WAKING_SHARE * self._width_px:
                 self._resting_frames = 0
-            return 0.0
+            return None
         self._width_px, size_px = centroids.spot_width_px, centroids.camera.size
         if self.spot and self.spot.size_px != size_px:
             self.spot = self._start = None
@@ -76,7 +108,7 @@ class SpotLearner:
         if self._is_unlike(batch, size_px):
             if not self._doubted:
                 self._doubted, self._resting_frames = batch, 0
-                return 0.0
+                return None
             self._start, self._exhibits, self._learned_count = None, self._doubted, 0
             self._new_count = len(self._doubted)
         before, count, self._doubted = self.spot, len(self._exhibits), []
@@ -87,7 +119,10 @@ class SpotLearner:
         is_gaussian = not self.spot and self._learned_count >= _GAUSSIAN_EXHIBITS
         is_done = is_gaussian or len(self._exhibits) <= count
         self._resting_frames = _RESTING_FRAMES if is_done else 0
-        return Gallery(batch, size_px).shift_px(self.spot) if self.spot is not before else 0.0
+        if self.spot is before:
+            return None
+        gallery = Gallery(batch, size_px)
+        return SpotChange(gallery.places_px, gallery.shifts_px(self.spot))
 
     def with_shared_error(self, attitude: Attitude) -> Attitude:
         """That of the frame last learned from. More stars do not average this error away."""
@@ -135,7 +170,7 @@ def _exhibits(
     noises = np.array([cutout.noise for cutout in cutouts])
     matched_px = centroids.positions_px[attitude.centroid_indices]
     is_single = ~np.isin(attitude.star_ids, double_ids)
-    is_same = (np.abs(places_px[:, None] - matched_px).max(axis=2) < 0.01) & is_single
+    is_same = (np.abs(places_px[:, None] - matched_px).max(axis=2) < _SAME_STAR_PX) & is_single
     stars = is_same.argmax(axis=1)
     fluxes = centroids.fluxes[attitude.centroid_indices[stars]]
     starts = new_stars(places_px, fluxes, centroids.spot_width_px, noises)

@@ -17,6 +17,7 @@ from star_tracker.imaging.fitting import (
     fit_with_tables,
     unexplained_shares,
 )
+from star_tracker.imaging.pixel_phase import fit_phase_px, phase_errors_px
 from star_tracker.maths.geometry import Array, median
 from star_tracker.model.spot import Cutout, Spot, field_places
 from star_tracker.native import kernels
@@ -85,14 +86,17 @@ class Gallery:
         sigma_px = _MEDIAN_SIGMAS * scatter_px / math.sqrt(len(stars))
         return Likeness(width_px, sigma_px, max(median(unexplained_shares(stars)), 0.0))
 
-    def shift_px(self, spot: Spot | None) -> float:
-        """The RMS, over the brighter half, of how far this spot moves them from their centroids."""
+    def phase_px(self) -> Array:
+        """As `Spot.phase_px`, of the latest fits."""
+        return fit_phase_px(self.stars, self.expected_px, self.field, self.copies)
+
+    def shifts_px(self, spot: Spot | None) -> Array:
+        """From each star's centroid to where this spot places it."""
         self.fit(spot, WIDTH_PRIOR_SHARE)
         shifts_px = self.stars["value"][:, :2] + self._corners_px - self.places_px
         if spot:
-            shifts_px += spot.offsets_at(self.places_px)
-        brighter = self.stars["snr"] >= median(self.stars["snr"])
-        return math.sqrt(np.mean(shifts_px[brighter] ** 2) * 2)
+            shifts_px += spot.offsets_at(self.places_px) - phase_errors_px(spot, self.stars)
+        return shifts_px
 
     def fit(self, spot: Spot | None, width_share: float = 0.0) -> None:
         """Fit each star's place and flux, and its width with a prior of this share of it."""

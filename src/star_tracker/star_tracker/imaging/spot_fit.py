@@ -20,7 +20,6 @@ import numpy as np
 
 from star_tracker.imaging.fitting import FLUX, WIDTH_PRIOR_SHARE, measure_optics
 from star_tracker.imaging.gallery import FREE_WIDTH_SHARE, Gallery
-from star_tracker.imaging.pixel_phase import fit_phase_px
 from star_tracker.imaging.spot_centre import centre_doubt, centre_offsets_px
 from star_tracker.imaging.spot_correction import SIDE, Correction
 from star_tracker.maths.geometry import Array
@@ -55,7 +54,7 @@ _RADII_CELLS = np.hypot(_CELLS, _CELLS[:, None])
 def fit_spot(gallery: Gallery) -> Spot | None:
     """None if a Gaussian is as good, or there are too few stars to tell."""
     gallery.fit(None, FREE_WIDTH_SHARE)
-    is_undersampled = fit_phase_px(gallery).any()
+    is_undersampled = gallery.phase_px().any()
     start = gaussian = gaussian_spot(measure_optics(gallery.stars).width_px, gallery.size_px)
     for is_first in (True, False):
         round_spot, weights = _corrected(start, gallery, gaussian.radius_px, is_round=True)
@@ -163,7 +162,7 @@ def _finished(spot: Spot, gallery: Gallery, weights: Array) -> Spot:
     """With its centre of light, and scaled to hold a star's whole flux."""
     is_round = not _is_lopsided(spot, gallery, weights)
     gallery.fit(spot, WIDTH_PRIOR_SHARE)  # as stars will be fitted
-    phase_px = fit_phase_px(gallery)
+    phase_px = gallery.phase_px()
     offsets_px = centre_offsets_px(spot, gallery, weights > 0, is_round)
     tables = _whole(spot)
     count = round(np.sum((weights > 0) / gallery.copies))
