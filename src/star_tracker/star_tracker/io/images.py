@@ -40,6 +40,7 @@ class RawImage:
     line_delay_s: float = 0.0
     timed: bool = True
     pointing_covariance_rad2: Array | None = None
+    stamp_resolution_s: float = 0.0  # the step to which the source truncates its stamps
 
 
 def read_image(path: str | Path) -> Array:

@@ -70,6 +70,7 @@ class CameraOptions:
             self.bayer or image.bayer,
             image.timed,
             image.pointing_covariance_rad2,
+            image.stamp_resolution_s,
         )
 
 
@@ -100,7 +101,9 @@ def read_folder(
                 continue
             if period_s or not frame.timed:
                 stamp_ns = round(index * (period_s or 1) * 1e9)
-                frame = replace(frame, stamp_ns=stamp_ns, timed=bool(period_s))
+                frame = replace(
+                    frame, stamp_ns=stamp_ns, timed=bool(period_s), stamp_resolution_s=0.0
+                )
             yield str(path), frame
 
     return len(paths), frames()

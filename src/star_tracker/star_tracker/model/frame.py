@@ -33,6 +33,8 @@ class Frame:
         bayer: The pattern of a raw mosaic: `RGGB`, `BGGR`, `GRBG` or `GBRG`.
         timed: False if the stamp only numbers the frame.
         pointing_covariance_rad2: An error of the whole image, as a stack of cameras has.
+        stamp_resolution_s: The step to which the source truncates its stamps, such as 1 for
+            EXIF's whole seconds.
     """
 
     pixels: Array
@@ -43,6 +45,7 @@ class Frame:
     bayer: str | None = None
     timed: bool = True
     pointing_covariance_rad2: Array | None = None
+    stamp_resolution_s: float = 0.0
 
     def __post_init__(self) -> None:
         check_pixels(self.pixels)
@@ -56,7 +59,11 @@ class Frame:
         if self.bayer not in (None, *BAYER_PATTERNS):
             raise InputError(f"unknown Bayer pattern {self.bayer!r}")
         # A sensor that is read from the bottom up has a negative line delay.
-        for name, least_s in (("exposure_s", 0), ("line_delay_s", -_LONGEST_S)):
+        for name, least_s in (
+            ("exposure_s", 0),
+            ("line_delay_s", -_LONGEST_S),
+            ("stamp_resolution_s", 0),
+        ):
             value = getattr(self, name)
             if not (isinstance(value, Real) and least_s <= float(value) <= _LONGEST_S):
                 raise InputError(
