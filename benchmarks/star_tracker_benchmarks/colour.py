@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.extraction.extractor import Extractor
-from star_tracker.io.images import list_images
+from star_tracker.io.listing import list_images
 from star_tracker.io.sequence import CameraOptions, read_frame
 from star_tracker.maths.geometry import Array
 from star_tracker.settings import Settings

@@ -10,7 +10,8 @@ from PIL import Image
 
 from helpers import render
 from star_tracker import InputError, read_image
-from star_tracker.io.images import list_images, parse_time, read_image_file
+from star_tracker.io.images import parse_time, read_image_file
+from star_tracker.io.listing import list_images
 
 FRAME = render()[0]
 

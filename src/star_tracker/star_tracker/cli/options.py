@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from star_tracker.errors import InputError
-from star_tracker.io.images import list_images, parse_time
+from star_tracker.io.images import parse_time
+from star_tracker.io.listing import list_images
 from star_tracker.io.sequence import CameraOptions
 from star_tracker.model.camera import MAX_FOV_DEG, MIN_FOV_DEG
 from star_tracker.model.frame import BAYER_PATTERNS, is_real_date

@@ -15,11 +15,10 @@ import cv2
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.io.text import natural_order
 from star_tracker.maths.geometry import Array
 from star_tracker.model.frame import BAYER_PATTERNS, check_pixels, check_size
 
-SUFFIXES = (
+STILL_SUFFIXES = (
     ".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".pnm", ".npy",
     ".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fits.bz2",
 )  # fmt: skip
@@ -68,18 +67,6 @@ def read_image_file(path: str | Path) -> RawImage:
         cause = getattr(error, "strerror", None) or f"truncated or damaged ({error})"
         raise InputError(f"{path}: {cause}") from None
     return image
-
-
-def list_images(folder: str | Path) -> list[Path]:
-    """The image files in a folder, in natural order: frame2 comes before frame10."""
-    try:
-        paths = [path for path in Path(folder).iterdir() if not path.name.startswith(".")]
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
-    paths = [path for path in paths if path.name.lower().endswith(SUFFIXES)]
-    if not paths:
-        raise InputError(f"{folder}: no image files in this folder")
-    return sorted(paths, key=lambda path: natural_order(path.name.lower()))
 
 
 def parse_time(text: str) -> int:

@@ -10,7 +10,8 @@ import numpy as np
 from star_tracker.errors import InputError
 from star_tracker.imaging.defects import subtract_dark
 from star_tracker.io.calibration import load_camera
-from star_tracker.io.images import RawImage, list_images, read_image, read_image_file
+from star_tracker.io.images import RawImage, read_image, read_image_file
+from star_tracker.io.listing import list_images
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import MAX_FOV_DEG, Camera, check_fov
 from star_tracker.model.frame import BAYER_PATTERNS, Frame
