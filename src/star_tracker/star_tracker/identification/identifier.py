@@ -16,6 +16,7 @@ from star_tracker.identification import motion, other_fields, triangles
 from star_tracker.identification.budget import Budget
 from star_tracker.identification.field import FieldCache
 from star_tracker.identification.lens_learner import LensLearner
+from star_tracker.identification.skew import measure_skew
 from star_tracker.identification.solution import Solution, orientation_of
 from star_tracker.identification.solver import FEW_STARS, FrameSolver, Prior, unmatched
 from star_tracker.identification.spot_learner import SpotLearner
@@ -234,6 +235,10 @@ class Identifier:
             rates_rad_s = motion.rates_to_try(centroids, rate)
             share = budget.part(_OTHER_READING_SHARE if number else _FIRST_READING_SHARE)
             found = solver.lost_in_space(rates_rad_s, method, mirrored, share)
+            if found and (skew := measure_skew(straightened, found)):
+                centroids = replace(centroids, pointing_covariance_rad2=skew.doubt_rad2)
+                again = solver_of(learner.straightened(centroids), number)
+                found = again.lost_in_space([skew.rate_rad_s], method, mirrored, share) or found
             tries.append(_Try(centroids, solver, rates_rad_s, found))
             if not isinstance(found, NoResult):
                 if not _is_doubtful(solved := _Solved(number, centroids, found)):
