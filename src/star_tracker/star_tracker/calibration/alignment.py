@@ -1,6 +1,5 @@
 """How each camera of an array sits against the reference: refined, saved and loaded."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from star_tracker.errors import InputError
+from star_tracker.io.outputs import write_whole
 from star_tracker.io.text import read_yaml
 from star_tracker.maths.geometry import Array, rotation_matrix, rotation_vector, to_quaternion
 
@@ -71,9 +71,8 @@ def save_alignments(alignments: dict[int, Alignment], path: str | Path) -> None:
         for camera, each in sorted(alignments.items())
     }
     document = {"format_version": FORMAT_VERSION, "cameras": cameras}
-    partial = Path(f"{path}.partial")  # a power cut must not cost the last good file
-    partial.write_text(yaml.safe_dump(document, sort_keys=False, default_flow_style=None))
-    os.replace(partial, path)
+    text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None)
+    write_whole(path, text, "the alignment")
 
 
 def load_alignments(path: str | Path) -> dict[int, Alignment]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from star_tracker.calibration.lens import LensFit, rms_px
 from star_tracker.calibration.lens_field import outline_px
+from star_tracker.io.outputs import save_figure
 from star_tracker.maths.geometry import Array
 
 _ARROW_SHARE = 0.015  # of the image's longer side, for the median residual
@@ -31,7 +32,7 @@ def plot_residuals(fit: LensFit, path: Path) -> None:
         f"{len(fit.after_px)} stars, whose outline covers {fit.covered_share:.0%} of the field. "
         f"Red arrows are cut at {_MOST_MEDIANS} times the median."
     )
-    figure.savefig(path, dpi=110, format="png")
+    save_figure(figure, path)
 
 
 def _median_px(residuals_px: Array) -> float:

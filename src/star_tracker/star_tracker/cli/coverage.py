@@ -14,6 +14,7 @@ from tqdm import tqdm
 from star_tracker.catalogue.stars import Catalogue
 from star_tracker.cli.options import check_output, number
 from star_tracker.errors import InputError
+from star_tracker.io.outputs import save_figure
 from star_tracker.maths.geometry import ARCSEC_RAD, from_ra_dec, unit
 from star_tracker.model.camera import MAX_PINHOLE_FOV_DEG, check_fov
 from star_tracker.simulation.coverage import Planner, Survey, even_attitudes, zero_magnitude_e_s
@@ -184,4 +185,4 @@ def _plot(survey: Survey, record: dict[str, Any], path: Path) -> None:
         axes.set_xticks(np.pi - hours * np.pi / 12, [f"{hour}h" for hour in hours], color="white")
         axes.grid(alpha=0.3)
         figure.colorbar(mesh, label=label, shrink=0.8, extend="max")
-    figure.savefig(path, dpi=110, format="png")
+    save_figure(figure, path)

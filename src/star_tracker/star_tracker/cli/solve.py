@@ -10,6 +10,7 @@ from star_tracker.cli import options as shared
 from star_tracker.cli.output import Printer, describe_view, make_record
 from star_tracker.errors import InputError
 from star_tracker.io.annotate import annotate
+from star_tracker.io.outputs import save_picture
 from star_tracker.io.sequence import read_frame
 from star_tracker.model.frame import Frame
 from star_tracker.settings import Settings
@@ -47,8 +48,8 @@ def run(options: argparse.Namespace) -> int:
         printer.show(record)
         try:
             _save(frame, report, describe_view(record), plot, wcs_file)
-        except OSError as error:
-            printer.complain(InputError(f"{error.filename}: {error.strerror}"))
+        except InputError as error:
+            printer.complain(error)
     return printer.finish()
 
 
@@ -77,15 +78,13 @@ def _save(
 ) -> None:
     attitude, detected_px = report.attitude, report.centroids.positions_px
     if plot:
-        from PIL import Image
-
         if attitude:
             stars = attitude.star_positions_px, attitude.star_ids
             caption = f"RA {attitude.ra_deg:.4f}°, Dec {attitude.dec_deg:+.4f}°"
         else:
             stars, caption = (np.zeros((0, 2)), np.zeros(0)), attitude.reason
         caption += f"\n{view}"
-        Image.fromarray(annotate(frame.pixels, detected_px, *stars, caption)).save(plot)
+        save_picture(annotate(frame.pixels, detected_px, *stars, caption), plot)
     if wcs_file and attitude:
         from star_tracker.io.wcs import write_wcs
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from star_tracker.cli.output import Record
 from star_tracker.errors import InputError
+from star_tracker.io.outputs import save_figure
 
 _PLAIN_COLUMNS = (
     "file", "time", "solved", "reason", "ra_deg", "dec_deg", "north_angle_deg", "fov_deg",
@@ -114,4 +115,4 @@ class Plot:
             axes.set_ylabel(label)
             axes.legend(loc="upper right")
             axes.grid(alpha=0.3)
-        figure.savefig(self._path, dpi=110)
+        save_figure(figure, self._path)

@@ -11,7 +11,8 @@ import numpy as np
 
 from star_tracker.errors import InputError
 from star_tracker.io.learned import LEARNED_KEYS, learned_entries, parse_entry, parse_learned
-from star_tracker.io.text import MAX_YAML_BYTES, parse_yaml, read_text, read_yaml, write_whole
+from star_tracker.io.outputs import write_whole
+from star_tracker.io.text import MAX_YAML_BYTES, parse_yaml, read_text, read_yaml
 from star_tracker.io.yaml_editing import dump, edited, split_key
 from star_tracker.model.camera import Camera
 from star_tracker.model.learned import learned_of, with_learned

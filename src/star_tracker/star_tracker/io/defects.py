@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.io.text import read_text, write_whole
+from star_tracker.io.outputs import write_whole
+from star_tracker.io.text import read_text
 from star_tracker.maths.geometry import Array
 
 FORMAT_VERSION = 1

@@ -1,10 +1,7 @@
 """Text files, however an editor or a spreadsheet saved them."""
 
 import codecs
-import os
 import re
-import shutil
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -58,27 +55,3 @@ def parse_yaml(text: str) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError("holds no YAML keys and values")
     return document
-
-
-def write_whole(path: str | Path, text: str, what: str) -> None:
-    """Write all of it or nothing, as a power cut must not cost the last good file."""
-    target = Path(os.path.realpath(path))  # a link stays one
-    partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
-    try:
-        if os.path.exists(path) and not os.path.isfile(path):  # a pipe cannot be replaced
-            Path(path).write_text(text, encoding="utf-8")
-            return
-        if target.exists():
-            target.open("a").close()  # renaming alone would pass over a file's write protection
-        with partial.open("w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        os.replace(partial, target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot save {what}: {error.strerror}") from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()

@@ -10,6 +10,7 @@ from astropy.modeling.models import Polynomial2D
 from astropy.wcs import WCS
 
 from star_tracker.errors import InputError
+from star_tracker.io.outputs import MARK, whole_file
 from star_tracker.maths.geometry import Array, to_ra_dec, unit
 from star_tracker.model.camera import field_grid, pixel_grid
 from star_tracker.model.results import Attitude
@@ -29,7 +30,9 @@ def write_wcs(attitude: Attitude, pixels: Array, path: Path) -> None:
         pixels = pixels.astype(np.float64)
     is_wide = attitude.camera.is_fisheye and attitude.camera.corner_rad > _WIDEST_TAN_RAD
     header = _fisheye_header(attitude) if is_wide else _tangent_header(attitude)
-    fits.PrimaryHDU(pixels, header).writeto(path, overwrite=True)
+    header["CREATOR"] = MARK
+    with whole_file(path, "the WCS") as file:
+        fits.PrimaryHDU(pixels, header).writeto(file)
 
 
 def _tangent_header(attitude: Attitude) -> fits.Header:
