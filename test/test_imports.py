@@ -115,7 +115,12 @@ def test_no_package_imports_one_above_it_or_the_benchmarks(package, forbidden):
     assert not offences(package, *forbidden, "star_tracker_benchmarks")
 
 
-ROSDEP_KEYS = {"cv2": "python3-opencv", "PIL": "python3-pil", "erfa": "python3-astropy"}
+ROSDEP_KEYS = {
+    "cv2": "python3-opencv",
+    "PIL": "python3-pil",
+    "erfa": "python3-astropy",
+    "tifffile": "python3-skimage",
+}
 # From pip alone, and imported only for bags, for the benchmark's peer, or on ROS from PyPI.
 OPTIONAL = {"rosbags", "mcap", "apsw", "lz4", "backports", "tetra3rs", "ros_wheels_bootstrapper"}
 

@@ -13,6 +13,8 @@
   <exec_depend>python3-opencv</exec_depend>
   <exec_depend>python3-pil</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-skimage</exec_depend>  <!-- brings tifffile, which has no rosdep key -->
+  <!-- rawpy and pillow-heif, for raw and HEIF files, have no keys either and come from pip. -->
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
   <test_depend>diagnostic_msgs</test_depend>
