@@ -89,7 +89,7 @@ def test_the_wcs_agrees_with_the_one_that_placed_the_stars(tmp_path, mirrored):
     x, y = np.array([20, 320, 600]), np.array([30, 240, 400])
     places = found.pixel_to_world(639 - x if mirrored else x, y)
     assert places.separation(expected.pixel_to_world(x, y)).arcsec.max() < 10
-    assert read_image(tmp_path / "plot.png").shape == (480, 640, 3)
+    assert read_image(tmp_path / "plot.png").shape == (1228, 1430, 3)  # 11 inches wide
 
 
 def test_a_console_that_knows_only_ascii(tmp_path):

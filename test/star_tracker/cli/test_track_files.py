@@ -32,4 +32,4 @@ def test_a_long_plot_is_thinned_evenly(tmp_path):
     plot = Plot(tmp_path / "a.png")
     for _ in range(10_000):
         plot.add(record())
-    assert [row[0] for row in plot._rows] == list(range(0, 10_000, 4))
+    assert plot._chart._column("number").tolist() == list(range(0, 10_000, 4))

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from helpers import draw_spots, run_json, simulator
 from star_tracker import save_camera
-from star_tracker.cli import main, solve
+from star_tracker.cli import main
 from star_tracker.io.annotate import annotate
 
 LIT_ROWS = 120  # a quarter of the frame
@@ -48,19 +48,22 @@ def test_json_csv_and_plot_agree(sky, tmp_path, capsys, monkeypatch):
     lines = {line.get_label(): line for axes in figures[0].axes for line in axes.lines}
     assert "unverified" not in lines
     assert lines["false candidates"].get_ydata()[0] == records[0]["false_candidates"]
-    assert figures[0].axes[-1].lines[0].get_ydata()[0] == 100 * records[0]["masked_share"]
+    [masked] = [axes for axes in figures[0].axes if axes.get_ylabel() == "masked, %"]
+    assert masked.lines[0].get_ydata()[0] == 100 * records[0]["masked_share"]
 
 
 def test_the_table_and_the_caption_agree_with_the_json(sky, tmp_path, capsys, monkeypatch):
     _, [record, *_], _ = run_json(capsys, "solve", *sky)
     false, masked = record["false_candidates"], f"{record['masked_share']:.0%}"
-    captions = []
-    monkeypatch.setattr(solve, "annotate", lambda *a: captions.append(a[-1]) or annotate(*a))
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     main(["solve", *sky, "--plot", str(tmp_path)])
     heading, row, *_ = capsys.readouterr().out.splitlines()
     assert heading.split()[-3:] == ["false", "masked", "file"]
     assert row.split()[-3:] == [str(false), masked, "0.npy"]
-    assert captions[0].endswith(f" {false} false candidates, {masked} masked")
+    assert (
+        figures[0].axes[0].get_title("left").endswith(f" {false} false candidates, {masked} masked")
+    )
 
 
 @pytest.mark.parametrize(("method", "marks"), [("none", 2), ("triangles", 0)])
@@ -70,7 +73,8 @@ def test_an_unverified_rate_is_marked(method, marks, sky, tmp_path, capsys, monk
     plot = "--plot", str(tmp_path / "a.png")
     main(["track", *sky, "--period", "1", "--identification-method", method, *plot])
     assert capsys.readouterr().out.count("(the rate is unverified)") == marks
-    crosses = [line for line in figures[0].axes[1].lines if line.get_label() == "unverified"]
+    lines = [line for axes in figures[0].axes for line in axes.lines]
+    crosses = [line for line in lines if line.get_label() == "unverified"]
     assert sum(len(line.get_xdata()) for line in crosses) == 3 * marks
 
 

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from star_tracker.errors import InputError
 from star_tracker.maths.geometry import ARCSEC_RAD, to_quaternion
 from star_tracker.model.lens import CalibrationChange
+from star_tracker.model.results import Cause
 from star_tracker.tracker import Report
 
 Record = dict[str, Any]
@@ -21,7 +22,7 @@ _ATTITUDE_KEYS = (
 )  # fmt: skip
 _RATE_KEYS = (
     "rate_rad_s", "rate_covariance", "rate_time", "rate_method", "rate_reason", "chord",
-    "relative_quaternion_xyzw", "relative_to_time", "rate_verified",
+    "relative_quaternion_xyzw", "relative_to_time", "rate_verified", "rate_cause",
 )  # fmt: skip
 _RATE_HEADING = f"{'rate °/s about x, y, z':>29} {'by':>5} "
 _HEADING = (
@@ -38,7 +39,7 @@ def make_record(name: str, report: Report | InputError, with_rate: bool = False)
 def _rate_record(report: Report | InputError) -> Record:
     record: Record = dict.fromkeys(_RATE_KEYS)
     if isinstance(report, InputError):
-        return record | {"rate_reason": str(report)}
+        return record | {"rate_reason": str(report), "rate_cause": Cause.BAD_INPUT.value}
     if chord := report.chord_rate:
         record["chord"] = {
             "rate_rad_s": chord.rate_rad_s.tolist(),
@@ -49,7 +50,7 @@ def _rate_record(report: Report | InputError) -> Record:
         record["relative_quaternion_xyzw"] = to_quaternion(relative.reference_from_camera).tolist()
         record["relative_to_time"] = relative.reference_stamp_ns / 1e9
     if not (rate := report.rate):
-        return record | {"rate_reason": rate.reason}
+        return record | {"rate_reason": rate.reason, "rate_cause": rate.cause.value}
     return record | {
         "rate_rad_s": rate.rate_rad_s.tolist(),
         "rate_covariance": rate.covariance_rad2_s2.tolist(),
@@ -62,7 +63,7 @@ def _rate_record(report: Report | InputError) -> Record:
 def _attitude_record(name: str, report: Report | InputError) -> Record:
     record: Record = {"file": name, "time": None, "solved": False, "reason": None}
     record |= dict.fromkeys(("quaternion_xyzw", "attitude_covariance", *_ATTITUDE_KEYS))
-    record["calibration_change"] = None
+    record["calibration_change"] = record["cause"] = None
     record |= {
         "stars": [],
         "detections": 0,
@@ -72,14 +73,14 @@ def _attitude_record(name: str, report: Report | InputError) -> Record:
         "timing_ms": {"total": 0.0},
     }
     if isinstance(report, InputError):
-        return record | {"reason": str(report)}
+        return record | {"reason": str(report), "cause": Cause.BAD_INPUT.value}
 
     record["time"] = report.centroids.stamp_ns / 1e9 if report.centroids.timed else None
     record["detections"], record["timing_ms"] = len(report.centroids), report.timing_ms
     record["masked_share"] = report.centroids.masked_share
     record["windows"], attitude = report.centroids.window_count, report.attitude
     if not attitude:
-        return record | {"reason": attitude.reason}
+        return record | {"reason": attitude.reason, "cause": attitude.cause.value}
     if change := attitude.calibration_change:
         record["calibration_change"] = change._asdict()
     stars = zip(attitude.star_positions_px.tolist(), attitude.star_ids.tolist(), strict=True)
@@ -138,9 +139,13 @@ def _rate_cells(record: Record) -> str:
     return f"{' '.join(cells)} {record['rate_method']:>5} "
 
 
+def printable_name(record: Record) -> str:
+    """A file's name may hold anything, escape sequences included."""
+    return "".join(c if c.isprintable() else "?" for c in Path(record["file"]).name)
+
+
 def _row(record: Record) -> str:
-    # A file's name may hold anything, escape sequences included.
-    name = "".join(c if c.isprintable() else "?" for c in Path(record["file"]).name)
+    name = printable_name(record)
     masked = f"{record['masked_share']:6.0%}"
     unverified = " (the rate is unverified)" if record.get("rate_verified") is False else ""
     if not record["solved"]:

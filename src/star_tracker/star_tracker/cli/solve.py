@@ -4,13 +4,11 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
+from star_tracker.catalogue.names import PROPER_NAMES
 from star_tracker.cli import options as shared
-from star_tracker.cli.output import Printer, describe_view, make_record
+from star_tracker.cli.output import Printer, Record, describe_view, make_record, printable_name
 from star_tracker.errors import InputError
-from star_tracker.io.annotate import annotate
-from star_tracker.io.outputs import save_picture
+from star_tracker.io.outputs import save_figure
 from star_tracker.io.sequence import read_frame
 from star_tracker.model.frame import Frame
 from star_tracker.settings import Settings
@@ -33,7 +31,8 @@ def run(options: argparse.Namespace) -> int:
     paths, stamp_ns = shared.images(options)
     plots = _destinations(options.plot, paths, ".stars.png", (".png", ".jpg", ".jpeg", ".pdf"))
     wcs_files = _destinations(options.wcs, paths, ".wcs.fits", (".fits", ".fit", ".fts", ".wcs"))
-    tracker = Tracker(Settings(**shared.chosen_settings(options)))
+    settings = Settings(**shared.chosen_settings(options))
+    tracker = Tracker(settings)
 
     printer = Printer(len(paths), options.json)
     for path, plot, wcs_file in zip(paths, plots, wcs_files, strict=True):
@@ -47,7 +46,9 @@ def run(options: argparse.Namespace) -> int:
         record = make_record(path, report)
         printer.show(record)
         try:
-            _save(frame, report, describe_view(record), plot, wcs_file)
+            if plot:
+                _plot(frame, report, record, settings, plot)
+            _save_wcs(frame, report, wcs_file)
         except InputError as error:
             printer.complain(error)
     return printer.finish()
@@ -73,18 +74,22 @@ def _destinations(
     return list(paths)
 
 
-def _save(
-    frame: Frame, report: Report, view: str, plot: Path | None, wcs_file: Path | None
-) -> None:
-    attitude, detected_px = report.attitude, report.centroids.positions_px
-    if plot:
-        if attitude:
-            stars = attitude.star_positions_px, attitude.star_ids
-            caption = f"RA {attitude.ra_deg:.4f}°, Dec {attitude.dec_deg:+.4f}°"
-        else:
-            stars, caption = (np.zeros((0, 2)), np.zeros(0)), attitude.reason
-        caption += f"\n{view}"
-        save_picture(annotate(frame.pixels, detected_px, *stars, caption), plot)
+def _plot(frame: Frame, report: Report, record: Record, settings: Settings, path: Path) -> None:
+    from star_tracker.plots import frame_chart
+
+    if attitude := report.attitude:
+        found = f"RA {attitude.ra_deg:.4f}°, Dec {attitude.dec_deg:+.4f}°, "
+        found += f"{attitude.fov_deg:.1f}° across" + ", mirrored" * attitude.mirrored
+    else:
+        found = attitude.reason
+    caption = f"{printable_name(record)}: {found}\n{describe_view(record)}"
+    labels = ({}, "") if settings.catalogue else (PROPER_NAMES, "HIP ")
+    figure = frame_chart.draw_frame(frame, report.centroids, attitude, caption, *labels)
+    save_figure(figure, path, frame_chart.DPI)
+
+
+def _save_wcs(frame: Frame, report: Report, wcs_file: Path | None) -> None:
+    attitude = report.attitude
     if wcs_file and attitude:
         from star_tracker.io.wcs import write_wcs
 

@@ -14,7 +14,7 @@ _CAPTION_LEFT_PX, _CAPTION_LINE_PX = 8, 20
 _CAPTION_MARGIN_PX = 5
 _LABEL_SIZE, _CAPTION_SIZE = 0.4, 0.5  # OpenCV's font scale
 _GREEN, _ORANGE, _WHITE = (90, 230, 120), (240, 160, 60), (255, 255, 255)
-_BLACK_SKY_PERCENTILES, _WHITE_PERCENTILE = (5, 50), 99.9
+_BLACK_SKY_PERCENTILES, _WHITE_PERCENTILE = (5, 84), 99.9  # a JPEG's sky may be half one value
 _SKY_REACH_PX = 15  # each way from a detection, so that its own light is a small part
 _BRIGHTEST_SKY = 1 / 12  # of white, or a frame with few stars would show mostly noise
 _LINEAR_NOISES = 15  # brighter light is compressed, or the sunlit Earth would leave the stars black
@@ -24,12 +24,8 @@ def annotate(
     pixels: Array, detected_px: Array, identified_px: Array, ids: Array, caption: str
 ) -> Array:
     """An RGB picture: identified stars in green with their numbers, other detections in orange."""
-    mono = to_mono(pixels)
-    size = np.array(mono.shape[::-1])
-    shrunk = np.maximum(np.round(size * min(_LONGEST_SIDE_PX / size.max(), 1)), 1).astype(int)
-    mono = cv2.resize(mono, shrunk.tolist(), interpolation=cv2.INTER_AREA)
-    sky = _around(mono, detected_px * shrunk / size) if len(detected_px) else mono[::2, ::2]
-    picture = cv2.cvtColor(_stretched(mono, sky), cv2.COLOR_GRAY2RGB)
+    picture = cv2.cvtColor(preview(pixels, detected_px), cv2.COLOR_GRAY2RGB)
+    size, shrunk = np.array(pixels.shape[1::-1]), np.array(picture.shape[1::-1])
 
     def place(position_px: Array, shift: int = 0) -> tuple[int, int]:
         x, y = np.round((position_px + 0.5) * shrunk / size - 0.5)
@@ -50,6 +46,16 @@ def annotate(
         picture[bottom_px - _CAPTION_LINE_PX : bottom_px, : width_px + 2 * _CAPTION_LEFT_PX] //= 4
         write(line, (_CAPTION_LEFT_PX, number * _CAPTION_LINE_PX), _CAPTION_SIZE, _WHITE)
     return picture
+
+
+def preview(pixels: Array, detected_px: Array) -> Array:
+    """The frame in 8 bits of grey, small enough for a screen, and stretched to show these stars."""
+    mono = to_mono(pixels)
+    size = np.array(mono.shape[::-1])
+    shrunk = np.maximum(np.round(size * min(_LONGEST_SIDE_PX / size.max(), 1)), 1).astype(int)
+    mono = cv2.resize(mono, shrunk.tolist(), interpolation=cv2.INTER_AREA)
+    sky = _around(mono, detected_px * shrunk / size) if len(detected_px) else mono[::2, ::2]
+    return _stretched(mono, sky)
 
 
 def _around(mono: Array, positions_px: Array) -> Array:

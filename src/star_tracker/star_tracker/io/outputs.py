@@ -12,7 +12,6 @@ from star_tracker.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from numpy.typing import NDArray
 
 # It goes in a PNG's or JPEG's Software, a PDF's or SVG's Creator, and a FITS header's CREATOR.
 MARK = "star-tracker output"
@@ -65,18 +64,6 @@ def save_figure(figure: "Figure", path: str | Path, dpi: float = _DPI) -> None:
         marked = {"pil_kwargs": {"exif": _marked_exif()}}
     with whole_file(path, "the plot") as file:
         figure.savefig(file, format=kind, dpi=dpi, **marked)
-
-
-def save_picture(rgb: "NDArray[Any]", path: str | Path) -> None:
-    """As a PNG, unless the name ends in .jpg, .jpeg or .pdf."""
-    from PIL import Image, PngImagePlugin
-
-    text = PngImagePlugin.PngInfo()
-    text.add_text("Software", MARK)
-    marks = {"png": {"pnginfo": text}, "jpeg": {"exif": _marked_exif()}, "pdf": {"creator": MARK}}
-    kind = _format_of(path)
-    with whole_file(path, "the plot") as file:
-        Image.fromarray(rgb).save(file, kind, **marks[kind])  # type: ignore[arg-type]
 
 
 def _format_of(path: str | Path) -> str:
