@@ -39,8 +39,10 @@
     camera_file: ""
     # field of view across the width, to within 10%; 0 searches for it (0 to 360)
     fov_deg: 0.0
-    # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
+    # colour mosaic of a raw image; empty takes it from the source or the pixels (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG', 'MONO')
     bayer: ""
+    # of files' times that name none, such as +02:00; unknown refuses such files
+    time_zone: "local"
     # name of the camera's optical frame
     frame_id: "camera_optical_frame"
 
@@ -122,7 +124,7 @@
     exposure_s: 0.0
     # rolling shutter's time from row to row; 0 takes it from the source (-0.01 to 0.01)
     line_delay_s: 0.0
-    # colour mosaic of a raw image (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG')
+    # colour mosaic of a raw image; empty takes it from the source or the pixels (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG', 'MONO')
     bayer: ""
     # calibration whose lens, spot and defects to start from, if it is not camera_file
     learned_file: ""

@@ -48,7 +48,7 @@ class ReplayCamera(TrackerNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("replay_camera", **options)
         self._settings = settings = self.declare(ReplaySettings)
-        camera = self.declare(CameraOptions, ("camera_file", "fov_deg", "bayer"))
+        camera = self.declare(CameraOptions, ("camera_file", "fov_deg", "bayer", "time_zone"))
         self._recording: Iterator[tuple[str, Frame | InputError | ImuMessage]]
         if is_bag(settings.path):
             self._total, self._recording = self._open_bag(camera)

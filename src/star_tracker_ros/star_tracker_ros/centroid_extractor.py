@@ -1,5 +1,6 @@
 """Images in, centroids out."""
 
+from dataclasses import fields
 from typing import Any
 
 from sensor_msgs.msg import CompressedImage, Image
@@ -28,6 +29,8 @@ _SETTINGS = (
     "centroid_method", "colour_method", "threshold_snr", "max_stars", "defects_file",
     "defects_dark_file", "catalogue",
 )  # fmt: skip
+# A message's stamp is never in a time zone.
+_CAMERA_OPTIONS = [item.name for item in fields(CameraOptions) if item.name != "time_zone"]
 
 
 class CentroidExtractor(Stage):
@@ -36,7 +39,7 @@ class CentroidExtractor(Stage):
         super().__init__("centroid_extractor", silence, **options)
         settings, self._camera_options = (
             self.declare(Settings, _SETTINGS),
-            self.declare(CameraOptions),
+            self.declare(CameraOptions, _CAMERA_OPTIONS),
         )
         self._start = start = Start(self, self._camera_options.camera_file)
         defects = with_stored(starting_defects(settings), start.camera)

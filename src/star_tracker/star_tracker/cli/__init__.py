@@ -7,6 +7,7 @@ points in the group `star_tracker.commands`, and describe them in a `SUMMARY`.
 import argparse
 import importlib
 import io
+import logging
 import os
 import sys
 from types import ModuleType
@@ -20,6 +21,15 @@ _COMMANDS = {
     "simulate": "write simulated frames with their truth",
     "coverage": "plan a camera: how much of the sky it solves, and how well",
 }
+
+
+class _Warnings(logging.Handler):
+    """Prints the package's warnings as its errors are printed, clear of any progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(f"star-tracker: {record.getMessage()}", file=sys.stderr)
 
 
 def _parser(chosen: str) -> tuple[argparse.ArgumentParser, ModuleType | None]:
@@ -53,6 +63,8 @@ def main(arguments: list[str] | None = None) -> int:
     parser, module = _parser(arguments[0] if arguments else "")
     options = parser.parse_args(arguments)
     assert module  # or parsing would have ended the program
+    logger, handler = logging.getLogger("star_tracker"), _Warnings()
+    logger.addHandler(handler)
     try:
         return module.run(options)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
@@ -66,4 +78,6 @@ def main(arguments: list[str] | None = None) -> int:
         )
     except KeyboardInterrupt:
         return 130
+    finally:
+        logger.removeHandler(handler)
     return 2

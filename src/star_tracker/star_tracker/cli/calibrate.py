@@ -49,7 +49,8 @@ def run(options: argparse.Namespace) -> int:
         shared.check_output(target, paths)
 
     def read(path: str) -> Frame:
-        return replace(read_frame(path, camera), stamp_ns=stamp_ns)
+        frame = read_frame(path, camera)
+        return replace(frame, stamp_ns=stamp_ns) if stamp_ns else frame
 
     tracker = Tracker(settings)
     frames: dict[str, Centroids] = {}

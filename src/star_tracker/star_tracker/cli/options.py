@@ -10,7 +10,7 @@ from typing import Any
 from star_tracker.errors import InputError
 from star_tracker.io.images import parse_time
 from star_tracker.io.listing import list_images
-from star_tracker.io.sequence import CameraOptions
+from star_tracker.io.sequence import UNKNOWN_ZONE, CameraOptions
 from star_tracker.model.camera import MAX_FOV_DEG, MIN_FOV_DEG
 from star_tracker.model.frame import BAYER_PATTERNS, is_real_date
 from star_tracker.settings import Settings
@@ -41,7 +41,10 @@ def add_camera(parser: argparse.ArgumentParser, sequence: bool) -> None:
     add("--dark", action="append", default=[], metavar="IMAGE", help="dark frame to subtract")
     add("--fov", type=number(MIN_FOV_DEG, MAX_FOV_DEG), metavar="DEG",
         help="across the width, or a fisheye's circle, to within 10%%")  # fmt: skip
-    add("--bayer", type=str.upper, choices=BAYER_PATTERNS, help="colour mosaic of raw images")
+    add("--bayer", type=str.upper, choices=(*BAYER_PATTERNS, "MONO"),
+        help="colour mosaic of raw images")  # fmt: skip
+    add("--time-zone", metavar="ZONE",
+        help="of files' times that name none: +02:00, UTC-5, Europe/Paris or local")  # fmt: skip
     parser.set_defaults(period=0.0, exposure=0.0, line_delay=0.0)
     if sequence:
         add("--period", type=number(1e-6, 1e6), metavar="S", help="time from frame to frame")
@@ -69,13 +72,20 @@ def camera_options(options: argparse.Namespace, index: int = 0, count: int = 1) 
         exposure_s=options.exposure,
         line_delay_s=options.line_delay,
         bayer=options.bayer or "",
+        time_zone=options.time_zone or (UNKNOWN_ZONE if _needs_utc(options) else "local"),
     )
+
+
+def _needs_utc(options: argparse.Namespace) -> bool:
+    """A wrong zone moves aberration by 0.2″ at most, but refraction at a site by arcminutes."""
+    given = vars(options)
+    return any(given.get("site") or ()) and not (given.get("time") or given.get("period"))
 
 
 def add_images(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("images", nargs="+", metavar="IMAGE", help="image files, or folders of them")
-    add("--time", metavar="ISO8601", help="date of the images, for proper motion and aberration")
+    add("--time", metavar="ISO8601", help="date of the images, in place of their own")
 
 
 def images(options: argparse.Namespace) -> tuple[list[str], int]:

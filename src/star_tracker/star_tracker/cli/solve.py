@@ -1,6 +1,7 @@
 """`star-tracker solve`: each image on its own."""
 
 import argparse
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from star_tracker.cli.output import Printer, Record, describe_view, make_record,
 from star_tracker.errors import InputError
 from star_tracker.io.outputs import save_figure
 from star_tracker.io.sequence import read_frame
-from star_tracker.model.frame import Frame
+from star_tracker.model.frame import Frame, is_real_date
 from star_tracker.settings import Settings
 from star_tracker.tracker import Report, Tracker
 
@@ -37,7 +38,7 @@ def run(options: argparse.Namespace) -> int:
     printer = Printer(len(paths), options.json)
     for path, plot, wcs_file in zip(paths, plots, wcs_files, strict=True):
         try:
-            frame = replace(read_frame(path, camera), stamp_ns=stamp_ns, timed=bool(stamp_ns))
+            frame = _dated(read_frame(path, camera), stamp_ns, path, settings)
             report = tracker.solve(frame)
         except InputError as error:
             printer.complain(error)
@@ -48,10 +49,20 @@ def run(options: argparse.Namespace) -> int:
         try:
             if plot:
                 _plot(frame, report, record, settings, plot)
-            _save_wcs(frame, report, wcs_file)
+            _save_wcs(frame, report, settings, wcs_file)
         except InputError as error:
             printer.complain(error)
     return printer.finish()
+
+
+def _dated(frame: Frame, given_ns: int, path: str, settings: Settings) -> Frame:
+    """By `--time`, or else by its file. A day alone serves for aberration, but not at a site."""
+    if given_ns:
+        return replace(frame, stamp_ns=given_ns, timed=True, stamp_resolution_s=0.0)
+    if settings.ground_site() and not (frame.timed and is_real_date(frame.stamp_ns)):
+        logging.getLogger(__name__).warning("%s: --site is not used, for lack of --time", path)
+        return replace(frame, stamp_ns=0, timed=False)
+    return frame
 
 
 def _destinations(
@@ -88,9 +99,9 @@ def _plot(frame: Frame, report: Report, record: Record, settings: Settings, path
     save_figure(figure, path, frame_chart.DPI)
 
 
-def _save_wcs(frame: Frame, report: Report, wcs_file: Path | None) -> None:
+def _save_wcs(frame: Frame, report: Report, settings: Settings, wcs_file: Path | None) -> None:
     attitude = report.attitude
     if wcs_file and attitude:
         from star_tracker.io.wcs import write_wcs
 
-        write_wcs(attitude, frame.pixels, wcs_file)
+        write_wcs(attitude, frame.pixels, wcs_file, settings.ground_site())

@@ -115,8 +115,8 @@ class Identifier:
     ) -> Identified:
         """The same, going on to `others`, the frame's further readings, until one is solved."""
         learner = LensLearner(centroids.camera, self._starting_lens)
-        _, centroids, solution = self._solve(
-            centroids, others, None, learner, False, budget or Budget()
+        _, centroids, solution = self._above_horizon(
+            self._solve(centroids, others, None, learner, False, budget or Budget())
         )
         if isinstance(solution, NoResult):
             return Identified(centroids, solution)
@@ -141,8 +141,8 @@ class Identifier:
             self.reset()
         learner = self._learner = self._learner or LensLearner(camera, self._starting_lens)
         measured = flip_if_mirrored(rate, centroids) if rate else None
-        reading, centroids, solution = self._solve(
-            centroids, others, measured, learner, True, budget or Budget()
+        reading, centroids, solution = self._above_horizon(
+            self._solve(centroids, others, measured, learner, True, budget or Budget())
         )
         if self._settings.identification_method == "none":
             return Identified(centroids, _SWITCHED_OFF)
@@ -199,6 +199,20 @@ class Identifier:
     def _carries_lens(self, centroids: Centroids) -> bool:
         """Frames with no times and no calibration may be unrelated pictures, unless they track."""
         return centroids.timed or centroids.camera.calibrated or bool(self._starting_lens)
+
+    def _above_horizon(self, solved: _Solved) -> _Solved:
+        """Stars under the ground mean a wrong site or time, and so the wrong refraction."""
+        solution = solved.solution
+        if isinstance(solution, NoResult) or not (ground := self._observer.ground):
+            return solved
+        attitude, (site, stamp_ns) = solution.attitude, ground
+        if not (depth_deg := site.depth_below_horizon_deg(attitude.star_directions_icrs, stamp_ns)):
+            return solved
+        reason = (
+            f"the field at RA {attitude.ra_deg:.1f}°, Dec {attitude.dec_deg:+.1f}° has stars "
+            f"{depth_deg:.0f}° below the horizon: check the site, the date and the time zone"
+        )
+        return solved._replace(solution=NoResult(Cause.BAD_INPUT, reason))
 
     def _solve(
         self, first: Centroids, others: Iterable[Centroids], rate: Rate | None,

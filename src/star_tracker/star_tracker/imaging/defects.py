@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from star_tracker.errors import InputError
 from star_tracker.imaging.background import FlatImage
 from star_tracker.imaging.regions import sharpest_share
 from star_tracker.maths.geometry import Array
@@ -18,10 +17,6 @@ _MARGIN_SNR = 3.0  # so that noise alone seldom has a pixel filled
 
 
 def subtract_dark(pixels: Array, dark: Array) -> Array:
-    if dark.shape != pixels.shape:
-        raise InputError(
-            f"the dark frame's shape is {dark.shape}, but the image's is {pixels.shape}"
-        )
     top = np.nanmax(pixels)
     ceiling = np.float32(top - np.median(dark[::_DARK_STRIDE, ::_DARK_STRIDE]))
     cleaned = np.minimum(pixels - dark, ceiling)

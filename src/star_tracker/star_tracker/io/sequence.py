@@ -1,23 +1,24 @@
 """Turn image files into frames: attach the camera, the time and the shutter."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from star_tracker.errors import InputError
-from star_tracker.imaging.defects import subtract_dark
+from star_tracker.imaging.mosaic import seeming_pattern
 from star_tracker.io.calibration import load_camera
-from star_tracker.io.images import RawImage, read_image, read_image_file
+from star_tracker.io.darks import Darks
+from star_tracker.io.images import RawImage, read_image_file
 from star_tracker.io.listing import list_images
-from star_tracker.maths.geometry import Array
+from star_tracker.io.stills.dates import time_zone, utc_from_local_ns
 from star_tracker.model.camera import MAX_FOV_DEG, Camera, check_fov
-from star_tracker.model.frame import BAYER_PATTERNS, Frame
+from star_tracker.model.frame import BAYER_PATTERNS, Frame, check_pixels
 from star_tracker.settings import check_limits, setting
 
 Recording = Iterator[tuple[str, Frame | InputError]]  # each frame with its name
+UNKNOWN_ZONE = "unknown"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,13 +38,22 @@ class CameraOptions:
         "rolling shutter's time from row to row; 0 takes it from the source",
         range=(-0.01, 0.01),
     )
-    bayer: str = setting("", "colour mosaic of a raw image", choices=("", *BAYER_PATTERNS))
+    bayer: str = setting(
+        "",
+        "colour mosaic of a raw image; empty takes it from the source or the pixels",
+        choices=("", *BAYER_PATTERNS, "MONO"),
+    )
+    time_zone: str = setting(
+        "local", "of files' times that name none, such as +02:00; unknown refuses such files"
+    )
 
     def __post_init__(self) -> None:
         check_limits(self)
         if self.fov_deg:
             check_fov(self.fov_deg)
-        _ = self._dark  # a bad file is refused now, not at the first frame
+        if self.time_zone != UNKNOWN_ZONE:
+            time_zone(self.time_zone)
+        _ = self._darks  # a bad file is refused now, not at the first frame
         if self.calibration and self.fov_deg:
             raise InputError("give a calibration or a field of view, not both")
 
@@ -52,23 +62,52 @@ class CameraOptions:
         return load_camera(self.camera_file) if self.camera_file else None
 
     @cached_property
-    def _dark(self) -> Array | None:
-        return (
-            np.nan_to_num(read_image(self.dark_file).astype(np.float32)) if self.dark_file else None
-        )
+    def _darks(self) -> Darks | None:
+        return Darks(self.dark_file) if self.dark_file else None
+
+    @cached_property
+    def _mosaics_named(self) -> set[str]:
+        return set()
+
+    def _bayer_of(self, image: RawImage) -> str | None:
+        if self.bayer == "MONO":
+            return None
+        if self.bayer or image.bayer or image.pixels.ndim != 2:
+            return self.bayer or image.bayer
+        check_pixels(image.pixels)
+        if (pattern := seeming_pattern(image.pixels)) and pattern not in self._mosaics_named:
+            self._mosaics_named.add(pattern)
+            logging.getLogger(__name__).warning(
+                "the image looks like a raw colour mosaic, and is read as Bayer %s; "
+                "give --bayer with its pattern, or --bayer mono if it is none",
+                pattern,
+            )
+        return pattern
+
+    def _in_utc(self, image: RawImage) -> RawImage:
+        if not image.local_time or image.stamp_ns is None:
+            return image
+        if self.time_zone == UNKNOWN_ZONE:
+            raise InputError(
+                "its time is local and names no time zone, but --site needs UTC: "
+                "give --time-zone, such as +02:00, Europe/Paris or local"
+            )
+        stamp_ns = utc_from_local_ns(image.stamp_ns, time_zone(self.time_zone))
+        return replace(image, stamp_ns=stamp_ns, local_time=False)
 
     def frame(self, image: RawImage, camera: Camera | None = None) -> Frame:
         """`camera` is the calibration that came with the image, if any."""
+        image, darks = self._in_utc(image), self._darks
         height, width = image.pixels.shape[:2]
         if self.fov_deg or not (camera := self.calibration or camera):
             camera = Camera.from_fov(width, height, self.fov_deg or None)
         return Frame(
-            image.pixels if self._dark is None else subtract_dark(image.pixels, self._dark),
+            darks.subtract(image, self.exposure_s or image.exposure_s) if darks else image.pixels,
             camera,
             image.stamp_ns or 0,
             self.exposure_s or image.exposure_s,
             self.line_delay_s or image.line_delay_s,
-            self.bayer or image.bayer,
+            self._bayer_of(image),
             image.timed,
             image.pointing_covariance_rad2,
             image.stamp_resolution_s,
@@ -78,7 +117,8 @@ class CameraOptions:
 def read_frame(path: str | Path, options: CameraOptions) -> Frame:
     image = read_image_file(path)
     try:
-        return options.frame(replace(image, timed=image.stamp_ns is not None))
+        frame = options.frame(replace(image, timed=image.stamp_ns is not None))
+        return frame if frame.timed else replace(frame, stamp_ns=image.day_ns or 0)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

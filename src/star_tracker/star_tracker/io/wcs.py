@@ -13,7 +13,9 @@ from star_tracker.errors import InputError
 from star_tracker.io.outputs import MARK, whole_file
 from star_tracker.maths.geometry import Array, to_ra_dec, unit
 from star_tracker.model.camera import field_grid, pixel_grid
+from star_tracker.model.frame import is_real_date
 from star_tracker.model.results import Attitude
+from star_tracker.model.site import Site
 
 _SIP_ORDER = 7  # that of a lens's last radial term, k3 r⁷
 _GRID_SIDE = 3 * _SIP_ORDER  # enough points that the polynomial cannot swing between them
@@ -22,20 +24,20 @@ _POWERS = [(p, q) for p in range(_SIP_ORDER + 1) for q in range(_SIP_ORDER + 1 -
 _WIDEST_TAN_RAD = math.radians(50)
 
 
-def write_wcs(attitude: Attitude, pixels: Array, path: Path) -> None:
-    """Save the image with its WCS."""
+def write_wcs(attitude: Attitude, pixels: Array, path: Path, site: Site | None = None) -> None:
+    """Save the image with its WCS. `site` is the one whose refraction the attitude allowed for."""
     if pixels.ndim == 3:  # SIP is defined for two axes only, so colour is summed
         pixels = pixels.sum(axis=2, dtype=np.float32)
     elif pixels.dtype.kind == "f" and pixels.itemsize not in (4, 8):  # FITS has no other floats
         pixels = pixels.astype(np.float64)
     is_wide = attitude.camera.is_fisheye and attitude.camera.corner_rad > _WIDEST_TAN_RAD
-    header = _fisheye_header(attitude) if is_wide else _tangent_header(attitude)
+    header = (_fisheye_header if is_wide else _tangent_header)(attitude, site)
     header["CREATOR"] = MARK
     with whole_file(path, "the WCS") as file:
         fits.PrimaryHDU(pixels, header).writeto(file)
 
 
-def _tangent_header(attitude: Attitude) -> fits.Header:
+def _tangent_header(attitude: Attitude, site: Site | None) -> fits.Header:
     """The WCS that best repeats the attitude's own mapping from pixels to the sky.
 
     In the SIP convention, a pixel (u, v) from the reference lies on the tangent plane at
@@ -52,7 +54,7 @@ def _tangent_header(attitude: Attitude) -> fits.Header:
     camera = attitude.camera
     pixels = np.vstack([camera.centre_px, pixel_grid(camera, _GRID_SIDE)])
     header = fits.Header()
-    plane_deg = _onto_plane(attitude, pixels, "TAN", header)
+    plane_deg = _onto_plane(_catalogue_places(attitude, pixels, site), "TAN", header)
     terms = _fit_polynomials(pixels - camera.centre_px, plane_deg)
     cd = np.column_stack([terms.pop((1, 0)), terms.pop((0, 1))])
     _set_linear_part(header, camera.centre_px, cd)
@@ -65,7 +67,7 @@ def _tangent_header(attitude: Attitude) -> fits.Header:
     return header
 
 
-def _fisheye_header(attitude: Attitude) -> fits.Header:
+def _fisheye_header(attitude: Attitude, site: Site | None) -> fits.Header:
     """The zenithal polynomial projection, whose radius Σ PV2_m θᵐ is the fisheye's own model.
 
     Its reference pixel is the principal point, and CD is fitted over the field.
@@ -76,16 +78,22 @@ def _fisheye_header(attitude: Attitude) -> fits.Header:
     header = fits.Header()
     for number, term in enumerate((1.0, *camera.distortion)):
         header[f"PV2_{2 * number + 1}"] = term
-    plane_deg = _onto_plane(attitude, pixels, "ZPN", header)
+    plane_deg = _onto_plane(_catalogue_places(attitude, pixels, site), "ZPN", header)
     cd = np.linalg.lstsq(pixels - axis_px, plane_deg.T, rcond=None)[0].T
     _set_linear_part(header, axis_px, cd)
     return header
 
 
-def _onto_plane(attitude: Attitude, pixels: Array, projection: str, header: fits.Header) -> Array:
-    """Centre the header's projection on the first pixel's direction; return each one's (x, y)."""
-    # A WCS gives catalogue places, so aberration is taken out again.
-    directions = unit(attitude.directions_icrs(pixels) - attitude.observer_velocity_c)
+def _catalogue_places(attitude: Attitude, pixels: Array, site: Site | None) -> Array:
+    """A WCS gives catalogue places, so refraction and aberration are taken out again."""
+    directions = attitude.directions_icrs(pixels)
+    if site and is_real_date(attitude.stamp_ns):
+        directions = site.unrefract(directions, attitude.stamp_ns)
+    return unit(directions - attitude.observer_velocity_c)
+
+
+def _onto_plane(directions: Array, projection: str, header: fits.Header) -> Array:
+    """Centre the header's projection on the first direction; return each one's (x, y)."""
     ra_deg, dec_deg = np.degrees(to_ra_dec(directions))
     header["RADESYS"], header["LONPOLE"] = "ICRS", 180.0
     for axis, name, value_deg in ((1, "RA---", ra_deg[0]), (2, "DEC--", dec_deg[0])):

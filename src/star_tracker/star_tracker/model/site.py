@@ -16,6 +16,9 @@ _SEA_LEVEL_HPA = 1013.25  # of the International Standard Atmosphere
 _SCALE_HEIGHT_M = 8400  # RT / Mg for air at 15 °C
 _TEMPERATURE_C, _HUMIDITY = 10.0, 0.5  # chosen as a mild night; 3 °C changes refraction by 1%
 _WAVELENGTH_UM = 0.55  # the middle of the V band
+_UNREFRACTING_STEPS = 3  # each leaves under 3% of the error, at the lowest elevation
+_EARTH_RADIUS_M = 6.371e6
+_HORIZON_REFRACTION_DEG = 1.0  # 0.6° on a standard night, and more on a cold one
 
 
 @dataclass(frozen=True)
@@ -50,3 +53,20 @@ class Site:
         return unit(
             vectors_icrs + (lift / cosines)[:, None] * (zenith - cosines[:, None] * vectors_icrs)
         )
+
+    def unrefract(self, vectors_icrs: Array, stamp_ns: int) -> Array:
+        """The directions that `refract` lifts to these."""
+        airless = vectors_icrs
+        for _ in range(_UNREFRACTING_STEPS):
+            airless = unit(airless + vectors_icrs - self.refract(airless, stamp_ns))
+        return airless
+
+    def depth_below_horizon_deg(self, stars_icrs: Array, stamp_ns: int) -> float:
+        """How far down the stars' lower quartile is; 0 if they can be seen from here.
+
+        From a height h, the horizon dips by acos(R / (R + h)).
+        """
+        sines = np.clip(stars_icrs @ self.enu_from_icrs(stamp_ns)[2], -1, 1)
+        depth_deg = -math.degrees(math.asin(np.sort(sines)[len(sines) // 4]))
+        dip_deg = math.degrees(math.acos(1 / (1 + max(self.height_m, 0) / _EARTH_RADIUS_M)))
+        return depth_deg if depth_deg > dip_deg + _HORIZON_REFRACTION_DEG else 0.0
