@@ -5,7 +5,7 @@ from typing import Any
 
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
-from star_tracker.io.bags.topics import beside
+from star_tracker.io.bags.topics import beside, without_transport
 from star_tracker.io.bags.types import COMPRESSED_IMAGE
 from star_tracker.io.ros_messages import frame_from_messages, stamp_ns
 from star_tracker.io.sequence import CameraOptions
@@ -44,7 +44,7 @@ class ImageInput:
 
     def _published_kind(self) -> type:
         """Until there is a publisher, the topic's name is the best guess."""
-        compressed = self.topic.endswith("/compressed")
+        compressed = without_transport(self.topic) != self.topic
         for publisher in self._node.get_publishers_info_by_topic(self.topic):
             compressed = publisher.topic_type == COMPRESSED_IMAGE
         return CompressedImage if compressed else Image

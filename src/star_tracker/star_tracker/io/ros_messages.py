@@ -4,34 +4,16 @@ from collections import deque
 from dataclasses import replace
 from typing import Any
 
-import cv2
 import numpy as np
 
-from star_tracker.errors import InputError
 from star_tracker.io.calibration import camera_from_matrix
 from star_tracker.io.images import RawImage
+from star_tracker.io.ros_images import picture_of
 from star_tracker.io.sequence import CameraOptions
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
-from star_tracker.model.frame import BAYER_PATTERNS, Frame, check_size
+from star_tracker.model.frame import Frame
 from star_tracker.model.response import Response
-
-_RGB, _BGR = slice(0, 3), slice(2, None, -1)
-_OPENCV_TYPES = {"8U": "u1", "16U": "u2", "16S": "i2", "32S": "i4", "32F": "f4", "64F": "f8"}
-# encoding: (type, channels, the channels to keep)
-_ENCODINGS: dict[str, tuple[str, int, int | slice]] = {
-    "yuv422": ("u1", 2, 1),
-    "uyvy": ("u1", 2, 1),
-    "yuv422_yuy2": ("u1", 2, 0),
-    "yuyv": ("u1", 2, 0),
-}
-for _name, _type in _OPENCV_TYPES.items():
-    _ENCODINGS |= {f"{_name}C1": (_type, 1, 0), f"{_name}C3": (_type, 3, _BGR)}
-for _bits, _type in ((8, "u1"), (16, "u2")):
-    for _name in ("mono", *(f"bayer_{pattern.lower()}" for pattern in BAYER_PATTERNS)):
-        _ENCODINGS[f"{_name}{_bits}"] = (_type, 1, 0)
-    for _name, _order in (("rgb", _RGB), ("bgr", _BGR), ("rgba", _RGB), ("bgra", _BGR)):
-        _ENCODINGS[f"{_name}{_bits}"] = (_type, len(_name), _order)
 
 
 def stamp_ns(message: Any) -> int:
@@ -67,7 +49,7 @@ class ByStamp:
 
 def frame_from_messages(image: Any, calibration: Any, info: Any, options: CameraOptions) -> Frame:
     """From an Image or CompressedImage, and its CameraInfo and FrameInfo, which may be None."""
-    raw = decode_image(image) if hasattr(image, "encoding") else _decode_compressed_image(image)
+    raw = decode_image(image)
     if not raw.pixels.dtype.isnative:
         raw = replace(raw, pixels=raw.pixels.astype(raw.pixels.dtype.newbyteorder("=")))
     if info:
@@ -87,38 +69,9 @@ def frame_from_messages(image: Any, calibration: Any, info: Any, options: Camera
 
 
 def decode_image(message: Any) -> RawImage:
-    """A sensor_msgs/Image, as a view of its buffer."""
-    if message.encoding not in _ENCODINGS:
-        raise InputError(f"unknown image encoding {message.encoding!r}")
-    check_size(message.width, message.height)
-    code, channels, kept = _ENCODINGS[message.encoding]
-    dtype = np.dtype((">" if message.is_bigendian else "<") + code)
-    row_bytes = message.width * channels * dtype.itemsize
-    if message.step < row_bytes:
-        raise InputError(f"the image's step is {message.step} bytes, but a row needs {row_bytes}")
-    if len(message.data) < (needed := message.step * message.height):
-        raise InputError(f"the image buffer is too short: {len(message.data)} of {needed} bytes")
-    pixels: Array = np.ndarray(
-        (message.height, message.width, channels),
-        dtype,
-        message.data,
-        strides=(message.step, channels * dtype.itemsize, dtype.itemsize),
-    )
-    return RawImage(pixels[..., kept], stamp_ns(message), bayer=_bayer(message.encoding))
-
-
-def _decode_compressed_image(message: Any) -> RawImage:
-    """A sensor_msgs/CompressedImage."""
-    data = np.frombuffer(message.data, np.uint8)
-    try:
-        pixels = cv2.imdecode(data, cv2.IMREAD_UNCHANGED)
-    except cv2.error:  # no data at all, or a header that claims a vast image
-        pixels = None
-    if pixels is None:
-        raise InputError(f"the compressed image ({message.format!r}) is damaged")
-    if pixels.ndim == 3:
-        return RawImage(pixels[..., _BGR], stamp_ns(message))
-    return RawImage(pixels, stamp_ns(message), bayer=_bayer(message.format))
+    """A sensor_msgs/Image, as a view of its buffer, or a sensor_msgs/CompressedImage."""
+    pixels, bayer = picture_of(message)
+    return RawImage(pixels, stamp_ns(message), bayer=bayer)
 
 
 def encoding_of(pixels: Array, bayer: str | None) -> str:
@@ -127,10 +80,6 @@ def encoding_of(pixels: Array, bayer: str | None) -> str:
         return "32FC1"
     name = "rgb" if pixels.ndim == 3 else f"bayer_{bayer.lower()}" if bayer else "mono"
     return f"{name}{8 * pixels.itemsize}"
-
-
-def _bayer(encoding: str) -> str | None:
-    return encoding[6:10].upper() if encoding.startswith("bayer_") else None
 
 
 def decode_camera(message: Any) -> Camera | None:

@@ -20,4 +20,4 @@ def require(module: str, needed_for: str, package: str = "") -> Any:
 
 def zstd() -> Any:
     module = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-    return require(module, "compressed bags", "backports.zstd")
+    return require(module, "bags and images compressed with zstd", "backports.zstd")

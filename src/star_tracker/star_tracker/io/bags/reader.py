@@ -13,9 +13,9 @@ from star_tracker.io.bags.mcap import McapFile
 from star_tracker.io.bags.sqlite import SqliteFile
 from star_tracker.io.bags.types import typestore
 from star_tracker.io.text import natural_order, read_yaml
+from star_tracker.io.unpacking import MAX_UNPACKED_BYTES, ZSTD_MAGIC, unpack
 
 SUFFIXES = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
-_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"  # no serialised message starts so
 _UNPACK_BLOCK_BYTES = 2**20  # bounds the memory used; any size gives the same file
 
 
@@ -26,7 +26,7 @@ def is_bag(path: str | Path) -> bool:
             b"rosbag2_bagfile_information" in each.read_bytes()
             for each in path.glob("metadata.yaml")
         )
-    return path.name.endswith(SUFFIXES)
+    return path.name.lower().endswith(SUFFIXES)
 
 
 class Bag:
@@ -73,14 +73,18 @@ class Bag:
         """Topics and serialised messages as they were recorded, read one at a time."""
         for file in self._files:
             for topic, data in file.messages(topics):
-                if data[:4] == _ZSTD_MAGIC:
-                    with suppress(zstd().ZstdError):  # then it is reported as damaged when decoded
-                        data = zstd().decompress(data)
+                if data[:4] == ZSTD_MAGIC:  # no serialised message starts so
+                    try:
+                        data = unpack(data, "zstd", 0, MAX_UNPACKED_BYTES)
+                    except InputError as error:  # it is also reported as damaged when decoded
+                        self.warn(f"a message on {topic} cannot be unpacked: {error}")
                 yield topic, data
 
     def _open(self, path: Path) -> McapFile | SqliteFile:
         warn = partial(self.warn, path=path)
-        if path.suffix == ".zstd":  # neither format can be read as a stream
+        if not path.stat().st_size:
+            raise InputError("the file is empty")
+        if path.suffix.lower() == ".zstd":  # neither format can be read as a stream
             self._scratch.append(tempfile.TemporaryDirectory())
             packed, path = path, Path(self._scratch[-1].name) / path.stem
             with (
@@ -90,7 +94,7 @@ class Bag:
             ):
                 while block := source.read1(_UNPACK_BLOCK_BYTES):
                     target.write(block)
-        return (McapFile if path.suffix == ".mcap" else SqliteFile)(path, warn)
+        return (McapFile if path.suffix.lower() == ".mcap" else SqliteFile)(path, warn)
 
     def _compare_with_metadata(self, paths: list[Path]) -> None:
         metadata = self.path / "metadata.yaml"
@@ -113,7 +117,9 @@ class Bag:
 def _storage_files(folder: Path) -> list[Path]:
     """In the order of a split recording: bag_2 comes before bag_10."""
     found = {
-        path for suffix in SUFFIXES for path in folder.glob(f"[!.]*{suffix}") if path.is_file()
+        path
+        for path in folder.glob("[!.]*")
+        if path.name.lower().endswith(SUFFIXES) and path.is_file()
     }
     # A recorder that was stopped while compressing leaves both.
     kept = [path for path in found if path.with_suffix("") not in found]

@@ -1,6 +1,8 @@
 """One SQLite file of a bag: by query if it is whole, or else leaf by leaf."""
 
+import shutil
 import sqlite3
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
@@ -18,6 +20,15 @@ class SqliteFile:
     """`counts` is by topic and type. `warn` is told what is missing."""
 
     def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
+        journal = _beside(path, "journal")
+        if _beside(path, "wal") and not _beside(path, "shm"):
+            # To read the log, SQLite would build its index in a new file beside it.
+            self._scratch = tempfile.TemporaryDirectory()
+            shutil.copyfile(f"{path.resolve()}-wal", f"{self._scratch.name}/{path.name}-wal")
+            path = Path(shutil.copyfile(path, f"{self._scratch.name}/{path.name}"))
+            self._access = "mode=ro"
+        else:
+            self._access = "mode=ro&readonly_shm=1" if _beside(path, "wal") else "immutable=1"
         self._path, self._warn = path, warn
         self._leaves: Leaves | None = None
         try:
@@ -31,23 +42,23 @@ class SqliteFile:
         if "messages" not in roots:
             raise InputError("not a bag: it has no table of messages")
         self._topics = {number: (name, kind) for number, name, kind in rows}
+        # A writer that never committed leaves rows which no query finds, and a journal.
+        # A query would fill the rest of a cut page with zeros, unless the log has it.
+        is_cut = journal or bool(path.stat().st_size % page_bytes and not _beside(path, "wal"))
         try:
             with closing(self._connect()) as database:
                 numbers = Counter(n for (n,) in database.execute("SELECT topic_id FROM messages"))
         except sqlite3.Error:
-            numbers = Counter()
-        # A writer that never committed leaves rows which no query finds, and a journal.
-        uncommitted = Path(f"{path}-journal").exists()
-        # A query would fill the rest of such a page with zeros, unless the log has it.
-        cut_in_a_page = path.stat().st_size % page_bytes and not Path(f"{path}-wal").exists()
-        if not numbers or uncommitted or cut_in_a_page:
+            numbers, is_cut = Counter(), True
+        if is_cut or not numbers:
             require("apsw", "SQLite files that were cut short")
             from star_tracker.io.bags import sqlite_salvage
 
             self._leaves = sqlite_salvage.Leaves(path, page_bytes, roots["messages"])
             self._salvaged = self._leaves.whole_rows()
             numbers = Counter(row.topic_id for row in self._salvaged)
-            warn(f"cut short: read {numbers.total()} messages; any later ones are missing")
+            if is_cut or numbers:
+                warn(f"cut short: read {numbers.total()} messages; any later ones are missing")
         self.counts: Counter[tuple[str, str]] = Counter()
         for number, topic in self._topics.items():
             self.counts[topic] += numbers[number]
@@ -73,7 +84,12 @@ class SqliteFile:
                 self._warn(f"damaged part-way: later messages are missing ({error})")
 
     def _connect(self) -> sqlite3.Connection:
-        """Never changes the file. A write-ahead log beside it holds the newest messages."""
-        mode = "mode=ro" if Path(f"{self._path}-wal").exists() else "immutable=1"
-        address = f"{self._path.resolve().as_uri()}?{mode}"
+        """Never writes to or beside the bag. A write-ahead log holds the newest messages."""
+        address = f"{self._path.resolve().as_uri()}?{self._access}"
         return sqlite3.connect(address, uri=True, check_same_thread=False)
+
+
+def _beside(path: Path, ending: str) -> bool:
+    """Whether SQLite has left this other file, with anything in it."""
+    other = Path(f"{path.resolve()}-{ending}")
+    return other.is_file() and other.stat().st_size > 0
