@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The demo and the tests keep their DDS traffic on this machine, in a domain of their own.
 LOCAL_ROS := ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST ROS_DOMAIN_ID=$${ROS_DOMAIN_ID:-73}
+# The tests run in two processes, which would only fight over more threads.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 BUILD_INPUTS := pyproject.toml $(wildcard src/*/*/native/*.[ch] src/star_tracker_msgs/msg/*.msg)
 
 NATIVE := src/star_tracker/star_tracker/native
@@ -28,7 +30,7 @@ test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(ONE_THREAD) $(BIN)/pytest --numprocesses 2 --dist worksteal
 	$(MAKE) sanitize
 
 # The kernels' tests again, on a copy of the package whose kernels stop at any bad address or

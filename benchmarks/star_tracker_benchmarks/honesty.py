@@ -5,9 +5,9 @@ Two sets of a frame's stars must give the same attitude, and a fixed camera must
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from star_tracker.io.sequence import CameraOptions, read_folder
 from star_tracker.maths.geometry import ARCSEC_RAD
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
-from star_tracker.model.guide import Guide
+from star_tracker.model.guide import Guide, IdentifiedStars
 from star_tracker.model.results import Attitude, Centroids
 from star_tracker.rate.gyro import StellarGyro
 from star_tracker.settings import Settings
@@ -58,11 +58,13 @@ def on_real_sky(plan: Plan) -> Table | None:
                 chi2s[test, "all"].append(value)
                 chi2s["all four splits", source].append(value)
     for name, frames in sequences.items():
-        tracker = Tracker()
-        reports = [tracker.process(frame) for frame in frames]
+        tracker, reports, guides = Tracker(), [], []
+        for frame in frames:
+            guides.append(tracker._identifier.guide)
+            reports.append(tracker.process(frame))
         for test, values in (
             ("the Earth's rate", list(compare_with_earth(reports))),
-            ("rates, left and right", list(compare_half_rates(reports))),
+            ("rates, left and right", list(compare_half_rates(reports, guides))),
         ):
             chi2s[test, name] += values
             chi2s[test, "all"] += values
@@ -85,19 +87,32 @@ def compare_halves(centroids: Centroids, whole: Attitude) -> Iterator[tuple[str,
                 yield f"{split}; {lens}", _chi2_between(one, other)
 
 
-def compare_half_rates(reports: list[Report]) -> Iterator[float]:
-    """The χ² between the rates that the left and the right stars give. The tripod may move."""
+def compare_half_rates(
+    reports: list[Report], guides: Sequence[Guide | None] = ()
+) -> Iterator[float]:
+    """The χ² between the rates that the left and the right stars give. The tripod may move.
+
+    `guides` are those that the frames were measured with. They hold the earlier frame's stars as
+    the latest spot places them.
+    """
     gyros = StellarGyro(), StellarGyro()
-    for report in reports:
+    for report, given in zip_longest(reports, guides):
         if not (attitude := report.attitude):
             continue
         stars = report.centroids.only(attitude.centroid_indices).through(attitude.camera)
         guide = Guide(stars.stamp_ns, stars.camera, stars.camera, lens=attitude.lens)
-        is_left = stars.positions_px[:, 0] < stars.camera.centre_px[0]
-        one, other = (
-            gyro.estimate(stars.only(half), None, guide)[0]
-            for gyro, half in zip(gyros, (is_left, ~is_left), strict=True)
-        )
+        rates, middle_px = [], stars.camera.centre_px[0]
+        for gyro, is_left in zip(gyros, (True, False), strict=True):
+            if given and (earlier := given.stars):
+                half = (earlier.positions_px[:, 0] < middle_px) == is_left
+                earlier = IdentifiedStars(
+                    earlier.positions_px[half], earlier.covariances_px2[half], earlier.fluxes[half],
+                    earlier.spot_width_px, earlier.smear,
+                )  # fmt: skip
+                guide = replace(guide, stamp_ns=given.stamp_ns, stars=earlier)
+            later = stars.only((stars.positions_px[:, 0] < middle_px) == is_left)
+            rates.append(gyro.estimate(later, None, guide)[0])
+        one, other = rates
         if one and other:
             covariance = one.covariance_rad2_s2 + other.covariance_rad2_s2
             yield chi2(one.rate_rad_s - other.rate_rad_s, covariance)
