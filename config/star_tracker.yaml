@@ -27,7 +27,7 @@
 
 /**/replay_camera:
   ros__parameters:
-    # folder of frames, or bag
+    # folder of frames, sequence in one file, or bag
     path: ""
     # the images to play, if a bag holds several
     topic: ""

@@ -1,4 +1,4 @@
-"""The tracker on a bag or a folder of frames. It ends when the recording does."""
+"""The tracker on a bag, a video or a folder of frames. It ends when the recording does."""
 
 from launch import LaunchDescription
 
@@ -7,7 +7,7 @@ from star_tracker_ros.launching import CAMERA_ARGUMENTS, description
 
 def generate_launch_description() -> LaunchDescription:
     arguments = {
-        "path": "a bag, or a folder of frames",
+        "path": "a bag, a folder of frames, or a sequence in one file such as a video",
         "topic": "the images, if the bag holds several",
         "period_s": "time from frame to frame",
     }

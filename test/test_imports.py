@@ -123,6 +123,7 @@ ROSDEP_KEYS = {
 }
 # From pip alone, and imported only for bags, for the benchmark's peer, or on ROS from PyPI.
 OPTIONAL = {"rosbags", "mcap", "apsw", "lz4", "backports", "tetra3rs", "ros_wheels_bootstrapper"}
+OPTIONAL |= {"av"}  # only for video
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

@@ -2,18 +2,19 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from sensor_msgs.msg import Imu
+from tqdm import tqdm
 
 from star_tracker.errors import InputError
 from star_tracker.io.bags.frames import BagCamera, ImuMessage
 from star_tracker.io.bags.reader import Bag, is_bag
 from star_tracker.io.bags.topics import imu_topic
 from star_tracker.io.ros_messages import stamp_ns
-from star_tracker.io.sequence import CameraOptions, read_folder
+from star_tracker.io.sequence import CameraOptions, read_recording
 from star_tracker.model.frame import Frame
 from star_tracker.settings import check_limits, setting
 from star_tracker_msgs.msg import Solution
@@ -33,7 +34,7 @@ _SHORTEST_IMU_PAUSE_S = 0.001  # nothing answers an IMU message, so a burst coul
 
 @dataclass(frozen=True, kw_only=True)
 class ReplaySettings:
-    path: str = setting("", "folder of frames, or bag")
+    path: str = setting("", "folder of frames, sequence in one file, or bag")
     topic: str = setting("", "the images to play, if a bag holds several")
     period_s: float = setting(0.0, "from frame to frame; 0 for the files' times", range=(0.0, 1e6))
     speed: float = setting(1.0, "the most by which real time is outrun", range=(0.01, 1e6))
@@ -55,7 +56,9 @@ class ReplayCamera(TrackerNode):
         elif settings.topic:
             raise InputError(f"{settings.path}: not a bag, so it has no topic to choose")
         else:
-            self._total, self._recording = read_folder(settings.path, camera, settings.period_s)
+            self._total, self._recording = read_recording(
+                settings.path, camera, settings.period_s, self._warn
+            )
         self._last_imu_ns, self._imu_due_s = 0, 0.0
         self._frames = FramePublisher(self, self.declare(FrameName).frame_id)
         self._awaited_ns, self._answered = -1, threading.Event()
@@ -90,7 +93,12 @@ class ReplayCamera(TrackerNode):
                 return
         self.stopping.wait(_DISCOVERY_S)
         self.set_state(OK, f"playing {self._total} frames")
+        with tqdm(total=self._total, unit=" frames", leave=False, disable=None) as bar:
+            self._play(bar.update)
+        if not self.stopping.wait(_DELIVERY_S):
+            self.finished.set()
 
+    def _play(self, advance: Callable[[], object]) -> None:
         sent_s = 0.0
         for _, frame in self._recording:
             if self.stopping.is_set():
@@ -98,6 +106,7 @@ class ReplayCamera(TrackerNode):
             if isinstance(frame, ImuMessage):
                 self._play_imu(frame)
                 continue
+            advance()
             if isinstance(frame, InputError):
                 self.counters["unreadable"] += 1
                 self.complain(ERROR, str(frame))
@@ -114,8 +123,6 @@ class ReplayCamera(TrackerNode):
                     self.counters["dropped"] += 1
                     break
             self.count_frame(time.monotonic() - sent_s)
-        self.stopping.wait(_DELIVERY_S)
-        self.finished.set()
 
     def _play_imu(self, message: ImuMessage) -> None:
         gap_s = min(abs(message.stamp_ns - self._last_imu_ns) / 1e9, _LONGEST_PAUSE_S)

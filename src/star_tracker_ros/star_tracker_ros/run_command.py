@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from star_tracker.cli import options as shared
+from star_tracker.cli.guarding import check_saved_calibration
 from star_tracker.errors import InputError
 from star_tracker.simulation.hard_scenes import SCENE_HELP, scene_named
 
@@ -18,7 +19,7 @@ _PARAMETERS = ("scene", "image_topic", "profile", "cameras", "record", "topic", 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group().add_argument
     source("--scene", help=f"simulate {SCENE_HELP} (the default, with tumble)")
-    source("--replay", metavar="FOLDER|BAG", help="play recorded frames, losing none")
+    source("--replay", metavar="FOLDER|FILE|BAG", help="play recorded frames, losing none")
     source("--image-topic", metavar="TOPIC", help="take images from another driver")
     source("--device", action="append", metavar="PATH", help="V4L2 camera; repeat for an array")
     add = parser.add_argument
@@ -68,6 +69,7 @@ def run(options: argparse.Namespace) -> int:
     source, parameters = _graph(options)
     if options.config and not Path(options.config).is_file():
         raise InputError(f"{options.config}: no such file")
+    check_saved_calibration([options.replay] if options.replay else [], options)
 
     try:
         importlib.import_module("star_tracker_ros.messages_build").ensure_built()

@@ -2,22 +2,20 @@
 
 import argparse
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from star_tracker.calibration.from_frames import calibrate_camera
 from star_tracker.calibration.lens import LensFit, centroids_of, rms_px
 from star_tracker.calibration.lens_field import coverage_warning
 from star_tracker.calibration.lens_plot import plot_residuals
 from star_tracker.cli import options as shared
+from star_tracker.cli.calibrate_frames import FrameStore
+from star_tracker.cli.guarding import check_outputs
 from star_tracker.errors import InputError
 from star_tracker.extraction.defect_map import DefectMap
 from star_tracker.io.calibration import save_like
-from star_tracker.io.sequence import read_frame
-from star_tracker.model.frame import Frame
 from star_tracker.model.learned import learned_of
 from star_tracker.model.results import Centroids, NoResult
 from star_tracker.settings import Settings
@@ -27,7 +25,7 @@ _COEFFICIENTS = {"plumb_bob": "k1, k2, p1, p2, k3", "equidistant": "k1, k2, k3, 
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_images(parser)
+    shared.add_images(parser, "image files, folders of them, or sequences such as videos")
     parser.add_argument("--output", "-o", required=True, type=Path, metavar="YAML")
     parser.add_argument("--plot", type=Path, metavar="PNG", help="residuals (default: beside YAML)")
     shared.add_camera(parser, sequence=False)
@@ -45,26 +43,23 @@ def run(options: argparse.Namespace) -> int:
     paths, stamp_ns = shared.images(options)
     settings, camera = Settings(**shared.chosen_settings(options)), shared.camera_options(options)
     plot = options.plot or options.output.with_suffix(".residuals.png")
-    for target in (options.output, plot):
-        shared.check_output(target, paths)
+    check_outputs([options.output, plot], paths, options)
 
-    def read(path: str) -> Frame:
-        frame = read_frame(path, camera)
-        return replace(frame, stamp_ns=stamp_ns) if stamp_ns else frame
-
-    tracker = Tracker(settings)
+    tracker, status = Tracker(settings), 0
     frames: dict[str, Centroids] = {}
-    for path in tqdm(paths, unit=" frames", leave=False, disable=None):
-        try:
-            frame = read(path)
-            if frames and frame.camera.size != next(iter(frames.values())).camera.size:
-                raise InputError(f"{path}: its size is not that of the first image")
-            frames[path] = centroids_of(frame, tracker)
-        except InputError as error:
-            tqdm.write(f"star-tracker: {error}", file=sys.stderr)
-    status = 2 if len(frames) < len(set(paths)) else 0
-    names = list(frames)
-    result = calibrate_camera(list(frames.values()), lambda n: read(names[n]), settings)
+    with FrameStore(camera, stamp_ns) as store:
+        for name, frame in store.read_all(paths):
+            try:
+                if isinstance(frame, InputError):
+                    raise frame
+                if frames and frame.camera.size != next(iter(frames.values())).camera.size:
+                    raise InputError(f"{name}: its size is not that of the first image")
+                frames[name] = centroids_of(frame, tracker)
+            except InputError as error:
+                shared.warn(str(error))
+                status = 2
+        names = list(frames)
+        result = calibrate_camera(list(frames.values()), lambda n: store.read(names[n]), settings)
     if isinstance(result, NoResult):
         print(f"star-tracker: {result.reason}", file=sys.stderr)
         return status or 1

@@ -12,7 +12,8 @@ from scipy.spatial import cKDTree
 from tqdm import tqdm
 
 from star_tracker.catalogue.stars import Catalogue
-from star_tracker.cli.options import check_output, number
+from star_tracker.cli.guarding import check_outputs
+from star_tracker.cli.options import number
 from star_tracker.errors import InputError
 from star_tracker.io.outputs import save_figure
 from star_tracker.maths.geometry import ARCSEC_RAD, from_ra_dec, unit
@@ -61,8 +62,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError("--axis needs a direction, not 0 0 0")
     scene, lens = _camera(options)
     planner = Planner(scene, math.radians(options.rate) * unit(np.array(options.axis, float)))
-    if options.plot:
-        check_output(options.plot, [])
+    check_outputs([options.plot], [], options)
     rng = np.random.default_rng(options.seed)
     attitudes = even_attitudes(options.fields, rng)
     fields = tqdm(range(options.fields), unit="field", leave=False, disable=None)

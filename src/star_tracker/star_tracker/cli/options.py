@@ -2,14 +2,17 @@
 
 import argparse
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
 from star_tracker.errors import InputError
 from star_tracker.io.images import parse_time
-from star_tracker.io.listing import list_images
+from star_tracker.io.listing import list_images, without_own_outputs
 from star_tracker.io.sequence import UNKNOWN_ZONE, CameraOptions
 from star_tracker.model.camera import MAX_FOV_DEG, MIN_FOV_DEG
 from star_tracker.model.frame import BAYER_PATTERNS, is_real_date
@@ -82,9 +85,11 @@ def _needs_utc(options: argparse.Namespace) -> bool:
     return any(given.get("site") or ()) and not (given.get("time") or given.get("period"))
 
 
-def add_images(parser: argparse.ArgumentParser) -> None:
+def add_images(
+    parser: argparse.ArgumentParser, what: str = "image files, or folders of them"
+) -> None:
     add = parser.add_argument
-    add("images", nargs="+", metavar="IMAGE", help="image files, or folders of them")
+    add("images", nargs="+", metavar="IMAGE", help=what)
     add("--time", metavar="ISO8601", help="date of the images, in place of their own")
 
 
@@ -93,15 +98,19 @@ def images(options: argparse.Namespace) -> tuple[list[str], int]:
     stamp_ns = parse_time(options.time) if options.time else 0
     if options.time and not is_real_date(stamp_ns):
         raise InputError(f"--time {options.time} is outside 1990 to 2099")
-    groups = (list_images(name) if Path(name).is_dir() else [name] for name in options.images)
-    return [str(path) for group in groups for path in group], stamp_ns
+    groups = (list_images(name, warn) if Path(name).is_dir() else [name] for name in options.images)
+    names = [str(path) for group in groups for path in group]
+    given = [Path(name) for name in options.images if Path(name).is_file()]
+    # A pattern such as *.png also finds the plots of an earlier run.
+    if len(given) > 1 and (frames := without_own_outputs(given)):
+        for own in sorted(set(given) - set(frames)):
+            warn(f"{own}: passed over, as it is our own output")
+            names = [name for name in names if Path(name) != own]
+    return names, stamp_ns
 
 
-def check_output(path: Path, inputs: list[str]) -> None:
-    """Make the file's folder, and refuse to overwrite an input."""
-    if path.exists() and any(Path(name).exists() and path.samefile(name) for name in inputs):
-        raise InputError(f"{path}: refusing to overwrite an input")
-    path.parent.mkdir(parents=True, exist_ok=True)
+def warn(problem: str) -> None:
+    tqdm.write(f"star-tracker: {problem}", file=sys.stderr)
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:

@@ -19,6 +19,7 @@ from star_tracker.io.bags.types import build, build_header
 from star_tracker.io.bags.writer import STORAGE_OF_SUFFIX, BagWriter
 from star_tracker.io.calibration import save_camera
 from star_tracker.io.images import parse_time
+from star_tracker.io.outputs import whole_file, write_whole
 from star_tracker.model.frame import BAYER_PATTERNS, Frame
 from star_tracker.simulation.hard_scenes import SCENE_HELP, scene_named
 from star_tracker.simulation.motion import Motion, pointing, random_attitude
@@ -79,13 +80,13 @@ def run(options: argparse.Namespace) -> int:
         return 0
     folder.mkdir(parents=True, exist_ok=True)
     save_camera(scene.camera, folder / "camera.yaml")
-    with open(folder / "truth.jsonl", "w") as truths:
+    with whole_file(folder / "truth.jsonl", "the truth") as truths:
         for index, (frame, truth) in enumerate(frames):
             name = f"frame{index:05}.png"
             pixels = frame.pixels[..., ::-1] if scene.sensor == "rgb" else frame.pixels
-            (folder / name).write_bytes(cv2.imencode(".png", pixels)[1])
+            write_whole(folder / name, cv2.imencode(".png", pixels)[1].tobytes(), "the frame")
             record = {"file": name, "time": frame.stamp_ns / 1e9} | _describe(truth, simulator)
-            print(json.dumps(record), file=truths)
+            truths.write(f"{json.dumps(record)}\n".encode())
     print(f"Wrote {options.frames} frames, camera.yaml and truth.jsonl to {folder}")
     bayer = f" --bayer {scene.sensor}" if scene.sensor in BAYER_PATTERNS else ""
     shutter = f"--exposure {scene.exposure_s:g} --line-delay {scene.line_delay_s:g}"
@@ -103,7 +104,7 @@ def _write_bag(
         bag, truths = stack.enter_context(closing(BagWriter(path, storage))), None
         if path.is_dir():
             save_camera(simulator.scene.camera, path / "camera.yaml")
-            truths = stack.enter_context(open(path / "truth.jsonl", "w"))
+            truths = stack.enter_context(whole_file(path / "truth.jsonl", "the truth"))
         for index, (frame, truth) in enumerate(frames):
             bag.write_frame(_NAMESPACE, frame, "camera_optical_frame")
             xyzw = zip("xyzw", truth.icrs_from_camera.as_quat(canonical=True), strict=True)
@@ -115,7 +116,7 @@ def _write_bag(
             bag.write_message(f"{_NAMESPACE}/truth/attitude", frame.stamp_ns, attitude)
             if truths:
                 record = {"file": f"{_NAMESPACE}/image_raw#{index}", "time": frame.stamp_ns / 1e9}
-                print(json.dumps(record | _describe(truth, simulator)), file=truths)
+                truths.write(f"{json.dumps(record | _describe(truth, simulator))}\n".encode())
 
 
 def _describe(truth: Truth, simulator: Simulator) -> dict[str, object]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from star_tracker.catalogue.names import PROPER_NAMES
 from star_tracker.cli import options as shared
+from star_tracker.cli.guarding import check_outputs
 from star_tracker.cli.output import Printer, Record, describe_view, make_record, printable_name
 from star_tracker.errors import InputError
 from star_tracker.io.outputs import save_figure
@@ -32,6 +33,7 @@ def run(options: argparse.Namespace) -> int:
     paths, stamp_ns = shared.images(options)
     plots = _destinations(options.plot, paths, ".stars.png", (".png", ".jpg", ".jpeg", ".pdf"))
     wcs_files = _destinations(options.wcs, paths, ".wcs.fits", (".fits", ".fit", ".fts", ".wcs"))
+    check_outputs(plots + wcs_files, paths, options)
     settings = Settings(**shared.chosen_settings(options))
     tracker = Tracker(settings)
 
@@ -68,7 +70,7 @@ def _dated(frame: Frame, given_ns: int, path: str, settings: Settings) -> Frame:
 def _destinations(
     target: str | None, images: list[str], ending: str, suffixes: tuple[str, ...]
 ) -> list[Path | None]:
-    """One output file for each image, none of which is an input or another's."""
+    """One output file for each image."""
     if target is None:
         return [None] * len(images)
     if not target.lower().endswith(suffixes):
@@ -80,8 +82,6 @@ def _destinations(
         paths = [Path(target)]
     else:
         raise InputError(f"{target}: several images need a folder to be written to")
-    for path in paths:
-        shared.check_output(path, images)
     return list(paths)
 
 

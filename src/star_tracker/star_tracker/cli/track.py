@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,13 +11,14 @@ from tqdm import tqdm
 from star_tracker.array.grouping import group_recordings
 from star_tracker.calibration.camera_array import CameraArray
 from star_tracker.cli import options as shared
+from star_tracker.cli.guarding import check_outputs, check_saved_calibration
 from star_tracker.cli.output import Printer, make_record
 from star_tracker.cli.track_files import CsvFile, Plot
 from star_tracker.errors import InputError
 from star_tracker.io.bags.frames import BagCamera
 from star_tracker.io.bags.reader import Bag, is_bag
 from star_tracker.io.calibration import ARRAY_NOT_SAVED, CalibrationTarget
-from star_tracker.io.sequence import CameraOptions, Recording, read_folder
+from star_tracker.io.sequence import CameraOptions, Recording, read_recording
 from star_tracker.model.camera import Camera
 from star_tracker.settings import Settings
 from star_tracker.tracker import Tracker
@@ -28,8 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "sources",
         nargs="+",
-        metavar="FOLDER|BAG",
-        help="frames, in natural name order; a folder for each camera; or a ROS 2 bag",
+        metavar="FOLDER|FILE|BAG",
+        help="a folder of frames, or a video, SER file, FITS cube or many-page TIFF, for each "
+        "camera; or a ROS 2 bag",
     )
     add("--topic", action="append", default=[],
         help="the images to take, if a bag holds several; repeat for an array")  # fmt: skip
@@ -46,6 +48,8 @@ def run(options: argparse.Namespace) -> int:
     settings = Settings(**shared.chosen_settings(options))
     count = max(len(options.sources), len(options.topic))
     cameras = [shared.camera_options(options, index, count) for index in range(count)]
+    check_saved_calibration(options.sources, options)
+    check_outputs([options.csv, options.plot], options.sources, options)
     target = None
     if options.save_calibration:
         if count > 1:
@@ -58,7 +62,7 @@ def run(options: argparse.Namespace) -> int:
     tracker = Tracker(settings)
     with ExitStack() as stack:
         files = [
-            stack.enter_context(closing(kind(path)))
+            stack.enter_context(kind(path))
             for kind, path in ((CsvFile, options.csv), (Plot, options.plot))
             if path
         ]
@@ -94,7 +98,7 @@ def _open(options: argparse.Namespace, cameras: list[CameraOptions]) -> list[tup
         if options.topic:
             raise InputError(f"{options.sources[0]}: not a bag, so it has no topic to choose")
         return [
-            read_folder(source, camera, options.period)
+            read_recording(source, camera, options.period, shared.warn)
             for source, camera in zip(options.sources, cameras, strict=True)
         ]
     if len(options.sources) > 1:

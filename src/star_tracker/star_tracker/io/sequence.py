@@ -12,6 +12,9 @@ from star_tracker.io.calibration import load_camera
 from star_tracker.io.darks import Darks
 from star_tracker.io.images import RawImage, read_image_file
 from star_tracker.io.listing import list_images
+from star_tracker.io.movies.movie import Warn
+from star_tracker.io.movies.opening import open_movie
+from star_tracker.io.numbering import frame_numbers
 from star_tracker.io.stills.dates import time_zone, utc_from_local_ns
 from star_tracker.model.camera import MAX_FOV_DEG, Camera, check_fov
 from star_tracker.model.frame import BAYER_PATTERNS, Frame, check_pixels
@@ -123,28 +126,60 @@ def read_frame(path: str | Path, options: CameraOptions) -> Frame:
         raise InputError(f"{path}: {error}") from None
 
 
+def read_recording(
+    path: str | Path, options: CameraOptions, period_s: float, warn: Warn
+) -> tuple[int, Recording]:
+    """As `read_folder`, for a folder or for a sequence in one file."""
+    if Path(path).is_dir():
+        return read_folder(path, options, period_s, warn)
+    total, images = open_movie(path, warn)
+
+    def frames() -> Recording:
+        for number, image in images:
+            name = f"{path}#{number}"
+            try:
+                if isinstance(image, InputError):
+                    raise image
+                frame = options.frame(replace(image, timed=image.stamp_ns is not None))
+            except InputError as error:
+                yield name, InputError(f"{name}: {error}")
+                continue
+            yield name, _numbered(frame, number, period_s)
+
+    return total, frames()
+
+
 def read_folder(
-    folder: str | Path, options: CameraOptions, period_s: float
+    folder: str | Path, options: CameraOptions, period_s: float, warn: Warn = lambda _: None
 ) -> tuple[int, Recording]:
     """How many frames a folder holds, and each with its name, read one at a time.
 
     Times come from `period_s` unless it is 0, then from the files. A frame with neither is
     stamped with its number in seconds, and marked as not timed.
     """
-    paths = list_images(folder)
+    paths = list_images(folder, warn)
+    numbers = frame_numbers([path.name for path in paths], period_s)
+    if period_s and (missing := numbers[-1] + 1 - len(paths)):
+        after = next(path for index, path in enumerate(paths) if numbers[index] > index)
+        warn(
+            f"{folder}: the names skip {missing} of {numbers[-1] + 1} frames, first before "
+            f"{after.name}; the times allow for that"
+        )
 
     def frames() -> Recording:
-        for index, path in enumerate(paths):
+        for number, path in zip(numbers, paths, strict=True):
             try:
                 frame = read_frame(path, options)
             except InputError as error:
                 yield str(path), error
                 continue
-            if period_s or not frame.timed:
-                stamp_ns = round(index * (period_s or 1) * 1e9)
-                frame = replace(
-                    frame, stamp_ns=stamp_ns, timed=bool(period_s), stamp_resolution_s=0.0
-                )
-            yield str(path), frame
+            yield str(path), _numbered(frame, number, period_s)
 
     return len(paths), frames()
+
+
+def _numbered(frame: Frame, number: int, period_s: float) -> Frame:
+    if frame.timed and not period_s:
+        return frame
+    stamp_ns = round(number * (period_s or 1) * 1e9)
+    return replace(frame, stamp_ns=stamp_ns, timed=bool(period_s), stamp_resolution_s=0.0)
