@@ -56,6 +56,10 @@ def test_codecs_that_tifffile_lacks(tmp_path):
         np.testing.assert_array_equal(read_image(path), pixels)
     Image.fromarray(MONO).save(path, compression="tiff_lzw", tiffinfo={274: 6})
     np.testing.assert_array_equal(read_image(path), MONO)
+    Image.fromarray(RGB[..., :2].astype(np.uint8)).save(
+        path, compression="tiff_lzw", tiffinfo={317: 2}
+    )
+    np.testing.assert_array_equal(read_image(path), MONO.astype(np.uint8))  # grey and alpha
     Image.new("RGB", (64, 48), (200, 100, 30)).save(path, compression="jpeg")
     np.testing.assert_allclose(read_image(path)[5, 5], (200, 100, 30), atol=2)
 
@@ -91,6 +95,16 @@ def test_a_raw_file_gives_the_sensors_counts(tmp_path, name):
 def test_a_raw_file_with_every_colour_at_every_pixel(tmp_path):
     write_dng(tmp_path / "a.dng", None, RGB)
     np.testing.assert_array_equal(read_image(tmp_path / "a.dng"), RGB)
+
+
+@pytest.mark.parametrize(("kind", "compression"), [(1, None), (34892, None), (34892, "zlib")])
+def test_a_mono_cameras_dng(tmp_path, kind, compression):
+    version = [(50706, "B", 4, b"\1\4\0\0")]
+    tifffile.imwrite(tmp_path / "a.dng", MONO, extratags=version, compression=compression)
+    with tifffile.TiffFile(tmp_path / "a.dng", mode="r+b") as file:
+        file.pages[0].tags["PhotometricInterpretation"].overwrite(kind)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.dng"), MONO)
+    assert read_header(tmp_path / "a.dng").width == 64
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -142,6 +156,11 @@ def test_a_fresh_satellite_fix_gives_the_zone(tmp_path, suffix, minute, is_local
     Image.fromarray(BYTES).save(path := tmp_path / f"a.{suffix}", exif=tags)
     image = read_image_file(path)
     assert (image.stamp_ns, image.local_time) == (MIDDLE_NS + is_local * 7200 * 10**9, is_local)
+
+
+def test_a_text_pgm_needs_no_final_newline(tmp_path):
+    (tmp_path / "a.pgm").write_text("P2 64 48 65535\n" + " ".join(map(str, MONO.flat)))
+    np.testing.assert_array_equal(read_image(tmp_path / "a.pgm"), MONO)
 
 
 def test_a_fits_header_in_a_tiffs_description(tmp_path):

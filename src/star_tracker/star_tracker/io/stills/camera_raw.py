@@ -25,7 +25,31 @@ SUFFIXES = (
 )  # fmt: skip
 
 
+class _UnknownToLibRaw(InputError):
+    pass
+
+
 def read(path: str | Path) -> RawImage:
+    try:
+        return _read_by_libraw(path)
+    except _UnknownToLibRaw:
+        if _is_plain_dng(path):
+            return tiff.read(path)
+        raise
+
+
+def read_header(path: str | Path) -> Header:
+    try:
+        with _opened(path) as raw:
+            timing = _tagged_timing(path) or _decoded_timing(raw)
+            return Header(raw.sizes.width, raw.sizes.height, timing)
+    except _UnknownToLibRaw:
+        if _is_plain_dng(path):
+            return tiff.read_header(path)
+        raise
+
+
+def _read_by_libraw(path: str | Path) -> RawImage:
     with _opened(path) as raw:
         timing = _tagged_timing(path) or _decoded_timing(raw)
         check_size(raw.sizes.width, raw.sizes.height)
@@ -43,12 +67,6 @@ def read(path: str | Path) -> RawImage:
         )
 
 
-def read_header(path: str | Path) -> Header:
-    with _opened(path) as raw:
-        timing = _tagged_timing(path) or _decoded_timing(raw)
-        return Header(raw.sizes.width, raw.sizes.height, timing)
-
-
 @contextmanager
 def _opened(path: str | Path) -> Iterator[Any]:
     rawpy = optional_library("rawpy", "raw", "a camera's raw file")
@@ -57,17 +75,26 @@ def _opened(path: str | Path) -> Iterator[Any]:
         with silenced_stderr(), rawpy.imread(str(path)) as raw:
             yield raw
     except rawpy.LibRawError:
-        raise InputError("truncated or damaged, or a raw format that LibRaw lacks") from None
+        raise _UnknownToLibRaw("truncated or damaged, or a raw format that LibRaw lacks") from None
 
 
 def _check_claims(path: str | Path) -> None:
     """LibRaw allocates what the header claims, and pads a cut file with zeros."""
+    for page in _dng_pages(path):
+        tiff.check_page(page)
+
+
+def _is_plain_dng(path: str | Path) -> bool:
+    """Whether it holds linear counts that any TIFF reader can take, as machine cameras save."""
+    return {"LinearizationTable" in page.tags for page in _dng_pages(path)} == {False}
+
+
+def _dng_pages(path: str | Path) -> Iterator[Any]:
     with open(path, "rb") as start:
-        if not start.read(4).startswith(tiff.SIGNATURES):
-            return
-    with tiff.open_tiff(path) as file:
-        for page in tiff.frame_pages(file) if "DNGVersion" in file.pages[0].tags else ():
-            tiff.check_page(page)
+        is_tiff = start.read(4).startswith(tiff.SIGNATURES)
+    if is_tiff and tiff.is_dng(path):
+        with tiff.open_tiff(path) as file:
+            yield from tiff.frame_pages(file)
 
 
 def _tagged_timing(path: str | Path) -> Timing | None:

@@ -102,7 +102,7 @@ def named_errors(path: str | Path) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # decoders raise every kind of error on a damaged file
-        cause = getattr(error, "strerror", None) or f"truncated or damaged ({error})"
+        cause = getattr(error, "strerror", None) or f"truncated or damaged ({str(error).strip()})"
         raise InputError(f"{path}: {cause}") from None
 
 

@@ -26,9 +26,12 @@ def read(path: str | Path) -> RawImage:
         if picture and picture.format in ("JPEG", "MPO"):  # OpenCV would pad a cut one with grey
             return timing.image(np.asarray(picture.convert("L" if picture.mode == "L" else "RGB")))
     with silenced_stderr():
-        is_known = picture or cv2.haveImageReader(str(path))  # before a large file is loaded
-        data = np.fromfile(path, np.uint8) if is_known else None
-        pixels = None if data is None else cv2.imdecode(data, cv2.IMREAD_UNCHANGED)
+        if not (picture or cv2.haveImageReader(str(path))):  # before a large file is loaded
+            raise InputError(_UNKNOWN)
+        data = Path(path).read_bytes()
+        if data.startswith((b"P2", b"P3")):  # OpenCV wants a blank after a text file's last number
+            data += b"\n"
+        pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if pixels is None:
         raise InputError("truncated or damaged" if picture else _UNKNOWN)
     return timing.image(pixels[..., 2::-1] if pixels.ndim == 3 else pixels)

@@ -28,6 +28,8 @@ SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # the last two are BigTIF
 # Values of PhotometricInterpretation.
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _INKS, _YCBCR, _LAB, _MOSAIC = 0, 1, 2, 3, 5, 6, 8, 32803
 _JPEG = 7  # of Compression
+_DIFFERENCES = 2  # of Predictor
+_USUAL_SAMPLES = (1, 3, 4)  # OpenCV cuts a pixel of any other count to 8 bits
 _SHORT, _LONG, _BYTES = 3, 4, 7  # types of a tag's values
 _PREVIEW_OR_MASK = 0b101  # bits of NewSubfileType
 
@@ -148,7 +150,7 @@ def _pattern(page: Any) -> str | None:
 
 def _as_light(samples: Array, page: Any) -> Array:
     """From (height, width, samples) to mono or RGB that grows with the light."""
-    kind = page.photometric
+    kind, samples = page.photometric, samples.view(np.uint8) if samples.dtype == bool else samples
     if kind == _PALETTE:
         return page.colormap.T[samples[..., 0].astype(int)]
     if kind in (_WHITE_IS_ZERO, _INKS):
@@ -166,40 +168,55 @@ def _decoded_by_opencv(page: Any) -> Array:
     So each plane is handed over as a file of its own, with no tag but those that decode it.
     """
     plane_count = page.samplesperpixel if page.planarconfig == 2 else 1
+    sample_count = page.samplesperpixel // plane_count
     each, handle, planes = len(page.dataoffsets) // plane_count, page.parent.filehandle, []
     for plane in range(plane_count):
         segments = []
         for at in range(plane * each, (plane + 1) * each):
             handle.seek(page.dataoffsets[at])
             segments.append(handle.read(page.databytecounts[at]))
-        data = _bare_file(page, page.samplesperpixel // plane_count, segments)
+        data = _bare_file(page, sample_count, segments)
         with silenced_stderr():
             pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
-        if pixels is None:
+        if pixels is None or (sample_count not in _USUAL_SAMPLES and page.predictor > _DIFFERENCES):
             name = getattr(page.compression, "name", page.compression)
             raise InputError(
                 f"truncated or damaged, or its compression ({name}) needs `pip install imagecodecs`"
             )
-        planes.append(pixels[..., 2::-1] if pixels.ndim == 3 else pixels[..., None])
+        if sample_count not in _USUAL_SAMPLES:
+            planes.append(_from_wide_rows(pixels, page))
+        else:
+            planes.append(pixels[..., 2::-1] if pixels.ndim == 3 else pixels[..., None])
     samples = np.concatenate(planes, axis=-1)
     spare_bits = 8 * samples.itemsize - page.bitspersample  # OpenCV scales packed samples up
     return samples >> spare_bits if samples.dtype.kind == "u" and spare_bits > 0 else samples
 
 
+def _from_wide_rows(rows: Array, page: Any) -> Array:
+    samples = rows.reshape(page.imagelength, page.imagewidth, -1)
+    if page.predictor != _DIFFERENCES:
+        return samples
+    step = page.tilewidth or page.imagewidth  # the differences start again in each tile
+    parts = np.split(samples, range(step, page.imagewidth, step), axis=1)
+    return np.hstack([part.cumsum(axis=1, dtype=samples.dtype) for part in parts])
+
+
 def _bare_file(page: Any, sample_count: int, segments: list[bytes]) -> bytes:
     """A TIFF of one page: its header, the strips or tiles, the tags' values, and the tags."""
-    order = page.parent.byteorder
+    order, widening, predictor = page.parent.byteorder, 1, page.predictor
+    if sample_count not in _USUAL_SAMPLES:  # they go side by side, as a wider mono page
+        sample_count, widening, predictor = 1, sample_count, 1
     kind = _GREY if sample_count < 3 else _YCBCR if page.photometric == _YCBCR else _RGB
     sizes = [len(segment) for segment in segments]
     starts = list(accumulate(sizes[:-1], initial=8))
     shorts = {
         258: [page.bitspersample] * sample_count, 259: [page.compression], 262: [kind],
-        266: [page.fillorder], 277: [sample_count], 317: [page.predictor],
+        266: [page.fillorder], 277: [sample_count], 317: [predictor],
         339: [page.sampleformat] * sample_count,
     }  # fmt: skip
-    longs = {256: [page.imagewidth], 257: [page.imagelength]}
+    longs = {256: [widening * page.imagewidth], 257: [page.imagelength]}
     if page.is_tiled:
-        longs |= {322: [page.tilewidth], 323: [page.tilelength], 324: starts, 325: sizes}
+        longs |= {322: [widening * page.tilewidth], 323: [page.tilelength], 324: starts, 325: sizes}
     else:
         longs |= {273: starts, 278: [page.rowsperstrip], 279: sizes}
     if kind == _YCBCR and page.subsampling:
