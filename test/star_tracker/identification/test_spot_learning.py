@@ -10,6 +10,10 @@ from scipy.ndimage import map_coordinates
 from helpers import sigmas_off, simulator
 from odd_spots import NOISE, comet, crooked, glimpse, misses_px, paint, plain, ring, stretched
 from star_tracker import Settings, Tracker
+from star_tracker.imaging.fitting import FLUX, new_stars
+from star_tracker.imaging.gallery import Exhibit, Gallery
+from star_tracker.imaging.spot_correction import Correction
+from star_tracker.model.spot import Cutout
 
 RING = ring(3.0)
 
@@ -144,6 +148,24 @@ def test_streaks_sharper_than_a_pixel_are_read_as_streaks():
     pixels = np.random.default_rng(0).normal(1000 + light, NOISE).astype(np.float32)
     smear = Tracker().solve(replace(frame, pixels=pixels)).centroids.smear
     assert abs(smear.turn_rad[1]) == pytest.approx(np.radians(0.6), rel=0.03)
+
+
+def test_a_fit_that_is_nearly_lost_does_not_spoil_the_correction():
+    rng, start = (
+        np.random.default_rng(0),
+        new_stars(np.full((1, 2), 8.0), np.ones(1), 1.0, np.ones(1)),
+    )
+    cutouts = [
+        Cutout(place, np.zeros(2), rng.normal(size=(17, 17)).astype(np.float32), 1.0)
+        for place in rng.uniform(0, 100, (12, 2))
+    ]
+    gallery = Gallery(
+        [Exhibit(c, start, c.position_px, n) for n, c in enumerate(cutouts)], (100, 100)
+    )
+    gallery.stars["value"][0, FLUX] = 1e-25
+    correction = Correction(gallery, 0.4, is_round=True)
+    correction.improve(gallery.pictures, gallery.stars["value"][:, FLUX] ** 2)
+    assert np.isfinite(correction.tables).all()
 
 
 def test_a_centre_of_gravity_learns_nothing():

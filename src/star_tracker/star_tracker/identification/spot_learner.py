@@ -2,11 +2,13 @@
 
 import math
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from star_tracker.errors import InputError
 from star_tracker.imaging.fitting import new_stars
 from star_tracker.imaging.gallery import Exhibit, Gallery, Likeness
 from star_tracker.imaging.paths import give_shape
@@ -144,7 +146,9 @@ class SpotLearner:
         """A spot from an earlier run stands until nearly as many different stars have been seen."""
         self._learned_count, self._new_count = len(gallery), 0
         if not (self._start and gallery.distinct_count < _RELEARN_SHARE * self._start.star_count):
-            self.spot, self._start = fit_spot(gallery), None
+            # Clutter may lead the fit to no spot at all, which must not cost the frame.
+            with suppress(InputError, np.linalg.LinAlgError):
+                self.spot, self._start = fit_spot(gallery), None
         self._usual = gallery.likeness(self.spot)
 
 

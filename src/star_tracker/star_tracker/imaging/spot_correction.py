@@ -32,6 +32,7 @@ _BAND_CELLS = 2  # of the spectrum, in one band
 _KEPT_SIGMAS = 3.5  # of some 200 bands that hold only noise, about one then passes
 _HIGHEST_CYCLES_PX = 1.1  # a pixel passes almost nothing beyond this
 _RIDGE_STARS = 1.0  # of average weight, that say the spot is the same everywhere
+_LEAST_WEIGHT_SHARE = 1e-12  # of the largest, as of a star a million times fainter
 _STARS_PER_TERM = 4  # with fewer, the polynomial would learn each star, and its companions too
 
 _DEGREES = np.repeat(np.arange(MAX_DEGREE + 1), np.arange(MAX_DEGREE + 1) + 1)  # of each term
@@ -79,7 +80,10 @@ class Correction:
         stars, shown, images = self._gallery.stars, self._shown, len(self._symmetries)
         patches = np.empty((len(stars), SIDE, SIDE), np.float32)
         kernels.back_project(residuals, stars, self._step_px, patches)
-        patches /= (stars["value"][:, FLUX] * self._step_px**2)[:, None, None]
+        # A fit that is nearly lost has no weight, but a flux that would make its patch overflow.
+        counts = weights > _LEAST_WEIGHT_SHARE * weights.max()
+        fluxes = np.where(counts, stars["value"][:, FLUX], np.inf)
+        patches /= (fluxes * self._step_px**2)[:, None, None]
 
         weights = weights / (images * weights.sum())
         ridge = _RIDGE_STARS * images * np.sum(weights**2) * self._variation
