@@ -29,6 +29,14 @@ def test_whole_numbers_will_do_for_floats(declare):
     assert type(settings.threshold_snr) is type(settings.site[0]) is float
 
 
+def test_quoted_numbers_and_choices_in_capitals_will_do(declare):
+    given = {"threshold_snr": "7", "max_stars": "50", "tracking": "False"}
+    _, settings = declare(**given, identification_method="Voting")
+    assert settings == Settings(
+        threshold_snr=7.0, max_stars=50, tracking=False, identification_method="voting"
+    )
+
+
 def test_parameters_describe_their_limits(declare):
     node, _ = declare()
     (limits,) = node.describe_parameter("max_stars").integer_range

@@ -99,7 +99,9 @@ class TrackerNode(Node):
                 value = self.declare_parameter(item.name, default, descriptor).value
             except ParameterException as error:
                 raise InputError(f"parameter {item.name}: {error}") from None
-            values[item.name] = convert(item.name, value, item.default)
+            values[item.name] = convert(
+                item.name, value, item.default, item.metadata.get("choices") or ()
+            )
         return kind(**values)
 
     def set_state(self, level: bytes, message: str) -> None:

@@ -1,11 +1,14 @@
 """ROS parameters from the fields of settings dataclasses."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import Field
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 
 from star_tracker.errors import InputError
+from star_tracker.io.text import as_whole
 
 
 def describe(item: Field[Any], read_only: bool) -> ParameterDescriptor:
@@ -26,8 +29,16 @@ def describe(item: Field[Any], read_only: bool) -> ParameterDescriptor:
     return descriptor
 
 
-def convert(name: str, value: Any, default: Any) -> Any:
-    """A parameter's value as the type of its default."""
+def convert(name: str, value: Any, default: Any, choices: Sequence[Any] = ()) -> Any:
+    """A parameter's value as the type of its default, and a choice in its own letter case."""
+    if isinstance(value, str) and isinstance(default, str):
+        return next((each for each in choices if each.lower() == value.strip().lower()), value)
+    if isinstance(value, str) and type(default) is float:
+        with suppress(ValueError):
+            return float(value)
+    if isinstance(value, str) and type(default) is bool:
+        value = {"true": True, "false": False}.get(value.lower(), value)
+    value = as_whole(value) if type(default) is int else value
     if isinstance(default, tuple) and hasattr(value, "__len__") and not isinstance(value, str):
         return tuple(convert(name, part, default[0]) for part in value)
     if type(value) is type(default) or (type(value), type(default)) == (int, float):

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from star_tracker.errors import InputError
-from star_tracker.io.calibration import ARRAY_NOT_SAVED
+from star_tracker.io.bags.reader import Bag, is_bag
+from star_tracker.io.bags.topics import image_topic, is_rectified
+from star_tracker.io.calibration import ARRAY_NOT_SAVED, check_target_of_rectified
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,24 @@ def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
         cameras = [NodeSpec("camera_drivers", executable, shared)]
     if source == "replay":  # nothing is in a hurry, so give the offline numbers on any machine
         shared["hint_wait_s"] = shared["guide_wait_s"] = _REPLAY_WAIT_S
+        if _replays_rectified(shared):
+            check_target_of_rectified(shared.get("save_calibration_file", ""))
+            # The stages cannot tell from the player's topic, so they must take its camera.
+            shared = {name: value for name, value in shared.items() if name != "camera_file"}
     is_array = shared.get("cameras", 1) > 1
     if is_array and shared.get("save_calibration_file"):
         raise InputError(ARRAY_NOT_SAVED)
     stages = ("image_stacker",) * is_array + _ESTIMATORS
     stages += ("bag_recorder",) * bool(shared.get("record"))
     return [*(NodeSpec("star_tracker_ros", stage, shared, images) for stage in stages), *cameras]
+
+
+def _replays_rectified(shared: dict[str, Any]) -> bool:
+    """False too if no calibration file is involved, which saves opening the bag."""
+    path = shared.get("path", "")
+    if not (shared.keys() & {"camera_file", "save_calibration_file"} and path and is_bag(path)):
+        return False
+    return is_rectified(image_topic(Bag(path, lambda _: None), shared.get("topic", "")))
 
 
 def _devices(shared: dict[str, Any]) -> list[NodeSpec]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
-from star_tracker.io.bags.topics import beside, without_transport
+from star_tracker.io.bags.topics import beside, is_rectified, without_transport
 from star_tracker.io.bags.types import COMPRESSED_IMAGE
 from star_tracker.io.ros_messages import frame_from_messages, stamp_ns
 from star_tracker.io.sequence import CameraOptions
@@ -60,4 +60,4 @@ class ImageInput:
         own = self._camera_info.take(stamp_ns(message), _INFO_WAIT_S * self._stamps_agree)
         latest = self._camera_info.messages.latest
         self._stamps_agree = own is not None or latest is None
-        return frame_from_messages(message, own or latest, info, options)
+        return frame_from_messages(message, own or latest, info, options, is_rectified(self.topic))

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from star_tracker.errors import InputError
 from star_tracker.extraction.defect_files import rows_for, save_defects
 from star_tracker.extraction.defect_map import DefectMap
-from star_tracker.io.calibration import CalibrationTarget, load_camera
+from star_tracker.io.bags.topics import is_rectified
+from star_tracker.io.calibration import CalibrationTarget, check_target_of_rectified, load_view
 from star_tracker.model.camera import Camera
 from star_tracker.model.guide import Guide
 from star_tracker.model.learned import Learned, with_learned
@@ -36,7 +37,8 @@ class Start:
 
     def __init__(self, node: TrackerNode, camera_file: str) -> None:
         self.path = node.declare(StartSettings).learned_file or camera_file
-        self.camera = load_camera(self.path) if self.path else None
+        self.is_rectified = is_rectified(node.resolve_topic_name("image_raw"))
+        self.camera = load_view(self.path, self.is_rectified) if self.path else None
 
     def misfit(self, camera: Camera) -> str:
         """Why what the file has learned is not used for frames of this camera; or empty."""
@@ -56,6 +58,8 @@ class Keeper:
     def __init__(self, node: TrackerNode, settings: Settings, start: Start) -> None:
         path = node.declare(SaveSettings).save_calibration_file
         self._target = CalibrationTarget(path, start.path) if path else None
+        if start.is_rectified:
+            check_target_of_rectified(path)
         self._node, self._settings = node, settings
         self._guide: Guide | None = None
         self._thread: threading.Thread | None = None

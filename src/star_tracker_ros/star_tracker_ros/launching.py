@@ -1,6 +1,7 @@
 """Start the graph under `ros2 launch`, one process for each node."""
 
-from contextlib import suppress
+import atexit
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
 from star_tracker_ros import graph
+from star_tracker_ros.parameter_files import for_ros
 
 CAMERA_ARGUMENTS = {
     "camera_file": "ROS camera calibration YAML",
@@ -87,6 +89,9 @@ def _value(name: str, text: str) -> Any:
 def _nodes(context: LaunchContext, source: str, names: list[str]) -> list[Node]:
     given, nodes = context.launch_configurations, []
     parameters = {name: _value(name, given[name]) for name in names if given[name]}
+    files = ExitStack()
+    atexit.register(files.close)  # a node that is started again reads the copy again
+    config = files.enter_context(for_ros(given["config"]))
     if source == "flatsat":
         nodes.append(_ekf_node(given, parameters))
         source = "device" if given["device"] else "simulator"
@@ -99,7 +104,7 @@ def _nodes(context: LaunchContext, source: str, names: list[str]) -> list[Node]:
                 executable=spec.executable,
                 name=spec.executable,
                 namespace=f"{given['namespace']}/{spec.namespace}".rstrip("/"),
-                parameters=[given["config"], spec.parameters],
+                parameters=[config, spec.parameters],
                 remappings=list(spec.remappings.items()),
                 output="screen",
                 # A recorder started again would only refuse to overwrite its own bag.

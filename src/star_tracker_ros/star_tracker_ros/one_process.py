@@ -1,6 +1,7 @@
 """Start the graph in this process, for `star-tracker run`."""
 
 import importlib
+from contextlib import nullcontext
 from typing import Any
 
 import rclpy
@@ -13,6 +14,7 @@ from star_tracker_node.node import TrackerNode
 from star_tracker_node.process import spin, start_ros
 from star_tracker_ros import graph
 from star_tracker_ros.monitor import Monitor
+from star_tracker_ros.parameter_files import for_ros
 
 _BAD_ARGUMENTS = (
     NameValidationException,
@@ -29,10 +31,10 @@ def run(
     duration_s: float | None,
 ) -> int:
     """Returns the exit status."""
-    arguments = ["--ros-args", "--params-file", config] if config else []
     try:
         try:
-            start_ros(arguments)
+            with for_ros(config) if config else nullcontext() as tidy:
+                start_ros(["--ros-args", "--params-file", tidy] if tidy else [])
             nodes = [_create(spec, namespace) for spec in graph.describe(source, parameters)]
             monitor = Monitor(namespace=namespace)
         except _BAD_ARGUMENTS as error:

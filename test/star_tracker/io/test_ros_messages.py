@@ -12,8 +12,9 @@ from PIL import Image
 
 from helpers import render
 from star_tracker import Camera, InputError
-from star_tracker.io.ros_messages import decode_camera, decode_image, frame_from_messages, windowed
+from star_tracker.io.ros_messages import decode_camera, decode_image, frame_from_messages
 from star_tracker.io.sequence import CameraOptions
+from star_tracker.io.views import windowed
 
 FRAME = render()[0]
 

@@ -9,7 +9,7 @@ from camera_drivers.v4l2.kernel import CameraError, DeviceFile, Kernel
 from camera_drivers.v4l2.profiles import Profile
 from camera_drivers.v4l2.settings import CaptureSettings
 from star_tracker.errors import InputError
-from star_tracker.io.ros_messages import windowed
+from star_tracker.io.views import windowed
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 

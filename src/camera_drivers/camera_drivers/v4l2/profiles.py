@@ -5,14 +5,12 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 import camera_drivers
 from camera_drivers.v4l2.controls import CONTROL_IDS
 from camera_drivers.v4l2.formats import FORMATS
 from camera_drivers.v4l2.settings import BINNINGS
 from star_tracker.errors import InputError
-from star_tracker.io.text import read_text
+from star_tracker.io.text import in_lower_case, parse_yaml, read_text
 from star_tracker.settings import check_limits, setting
 
 FOLDER = Path(camera_drivers.__file__).parent / "profiles"
@@ -67,16 +65,12 @@ class Profile:
 def load_profile(name: str) -> Profile:
     """One of ours by name, or the user's by path."""
     ours = {file.stem: file for file in sorted(FOLDER.glob("*.yaml"))}
-    if name not in ours and not name.endswith((".yaml", ".yml")):
+    if name not in ours and not name.lower().endswith((".yaml", ".yml")):
         raise InputError(f"profile must be one of {', '.join(ours)} or a YAML file, not {name!r}")
     text = read_text(ours.get(name, name), _MAX_BYTES)
     try:
-        document = yaml.safe_load(text)
-        if not isinstance(document, dict):
-            raise InputError("not a camera profile")
+        document = in_lower_case(parse_yaml(text))
         return Profile(**{key: _parse(key, value) for key, value in document.items()})
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(f"{name}: not valid YAML: {' '.join(str(error).split())}") from None
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
@@ -110,7 +104,7 @@ def _one_of(allowed: Any, value: Any) -> Any:
 
 
 def _control(name: Any) -> int:
-    return name if type(name) is int else CONTROL_IDS[_one_of(CONTROL_IDS, name)]
+    return name if type(name) is int else CONTROL_IDS[_one_of(CONTROL_IDS, str(name).lower())]
 
 
 def _row(document: Any) -> RowTiming:

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from star_tracker.errors import InputError
 from star_tracker.io.outputs import write_whole
-from star_tracker.io.text import read_yaml
+from star_tracker.io.text import as_whole, read_yaml
 from star_tracker.maths.geometry import Array, rotation_matrix, rotation_vector, to_quaternion
 
 FORMAT_VERSION = 1
@@ -77,7 +77,7 @@ def save_alignments(alignments: dict[int, Alignment], path: str | Path) -> None:
 
 def load_alignments(path: str | Path) -> dict[int, Alignment]:
     document = read_yaml(path)
-    if document.get("format_version") != FORMAT_VERSION:
+    if as_whole(document.get("format_version")) != FORMAT_VERSION:
         raise InputError(f"{path}: not an alignment file of format version {FORMAT_VERSION}")
     try:
         return {int(camera): _parse(entry) for camera, entry in document["cameras"].items()}

@@ -2,15 +2,17 @@
 
 import csv
 import hashlib
-import io
+import re
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from star_tracker.errors import InputError
-from star_tracker.io.text import read_text
+from star_tracker.io.tables import header_and_rows, parse_number
+from star_tracker.io.text import bare_name, read_text
 from star_tracker.maths.geometry import ARCSEC_RAD, Array, east_and_north, from_ra_dec
 
 HIPPARCOS_FILE = Path(__file__).with_name("hipparcos.npz")
@@ -27,6 +29,13 @@ HIPPARCOS_STEPS = {
 }
 _REQUIRED = ("id", "ra_deg", "dec_deg", "magnitude")
 _DEFAULTS = {"pm_ra_mas_yr": 0.0, "pm_dec_mas_yr": 0.0, "b_v": np.nan, "epoch_year": 2000.0}
+_COLUMNS = {bare_name(name): name for name in (*_REQUIRED, *_DEFAULTS)}
+_COLUMNS |= {"hip": "id", "mag": "magnitude", "radegrees": "ra_deg", "decdegrees": "dec_deg"}
+_UNITS = {"ra_deg": "°|deg", "dec_deg": "°|deg", "magnitude": "mag", "b_v": "mag"}
+_UNITS |= {"pm_ra_mas_yr": "mas/yr", "pm_dec_mas_yr": "mas/yr"}
+_OTHER_UNITS = r"h$|hour|hr|hms|hh|dms|rad|arc|asyr"
+_UNKNOWN = ("", "nan", "na", "n/a", "null", "none", "-", "--")
+_SUMMARIES = ("total", "sum")  # a spreadsheet's last row
 _LIMITS = {"id": (0, 2**53), "ra_deg": (-360, 360), "dec_deg": (-90, 90), "magnitude": (-30, 30)}
 _OTHER_LIMITS = (-1e5, 1e5)  # ten times the fastest proper motion, Barnard's star's, in mas a year
 _MIN_STARS = 30  # fewer make too few triangles to be of use, and suggest a file that was cut
@@ -101,26 +110,33 @@ def _from_columns(columns: dict[str, Array]) -> Catalogue:
 
 
 def _parse_csv(text: str) -> dict[str, Array]:
-    lines = io.StringIO(text, newline=None).readlines()
-    start = next((n for n, line in enumerate(lines) if "ra_deg" in line.lower()), 0)
-    delimiter = max(",;\t|", key="".join(lines[start : start + 1]).count)
-    rows = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
-    header = [name.strip().lower() for name in next(rows, [])]
-    header = ["id" if name == "hip" else name for name in header]
-    if missing := [name for name in _REQUIRED if name not in header]:
+    header, rows = header_and_rows(
+        text, lambda names: len({_COLUMNS.get(n) for n in names} - {None})
+    )
+    names = [_COLUMNS.get(name) for name in header]
+    if missing := [name for name in _REQUIRED if name not in names]:
         raise InputError(f"the header lacks the columns {', '.join(missing)}")
+    # A column's own name comes before its other names, as `id` does before `hip`.
+    places = {name: place for place, name in enumerate(names) if name}
+    for name in places:
+        if header.count(bare_name(name)) > 1:
+            raise InputError(f"the header has the column {name} twice")
+        if bare_name(name) in header:
+            places[name] = header.index(bare_name(name))
 
     columns: dict[str, list[float]] = {name: [] for name in (*_REQUIRED, *_DEFAULTS)}
-    for row in rows:
-        if not "".join(row).strip() or row[0].startswith("#"):
+    first_rows = list(islice(rows, _MIN_STARS))
+    # No angle or magnitude reaches a thousand, so a comma in one is a decimal comma.
+    small = "".join("".join(row[places[n] :][:1]) for _, row in first_rows for n in _REQUIRED[1:])
+    decimal_mark = max(".,", key=small.count)
+    for line, row in chain(first_rows, rows):
+        cells = {name: row[place].strip() for name, place in places.items() if place < len(row)}
+        if cells.get("id", "").lower() in _SUMMARIES:
             continue
-        line = start + rows.line_num
-        if "".join(row[len(header) :]).strip():
-            raise InputError(f"line {line} has more cells than the header")
-        cells = dict(zip(header, row, strict=False))
+        if not columns["id"] and _are_units(cells, line):
+            continue
         for name, values in columns.items():
-            cell = cells.get(name, "").strip().replace("−", "-")
-            values.append(_number(cell if delimiter == "," else cell.replace(",", "."), name, line))
+            values.append(_number(cells.get(name, ""), name, line, decimal_mark))
     if len(columns["id"]) < _MIN_STARS:
         raise InputError(
             f"{len(columns['id'])} stars are too few; at least {_MIN_STARS} are needed"
@@ -128,14 +144,25 @@ def _parse_csv(text: str) -> dict[str, Array]:
     return {name: np.array(values) for name, values in columns.items()}
 
 
-def _number(cell: str, name: str, line: int) -> float:
-    if name in _DEFAULTS and cell.lower() in ("", "nan"):
+def _are_units(cells: dict[str, str], line: int) -> bool:
+    """Whether the row under the header holds units. They must not contradict it."""
+    if any(re.match(r"\W*\d", cells.get(name, "")) for name in _REQUIRED):
+        return False
+    for name, cell in cells.items():
+        if name.endswith(("_deg", "_mas_yr")) and re.match(_OTHER_UNITS, bare_name(cell)):
+            raise InputError(f"line {line}: {name} is said to be in {cell}: convert it")
+    return True
+
+
+def _number(cell: str, name: str, line: int, decimal_mark: str) -> float:
+    if name in _DEFAULTS and cell.lower() in _UNKNOWN:
         return _DEFAULTS[name]
     low, high = _LIMITS.get(name, _OTHER_LIMITS)
+    bare = cell if cell[-1:].isdigit() else re.sub(rf"(?i)\s*({_UNITS.get(name, '')})$", "", cell)
     try:
-        value = float(cell)
-    except ValueError:
-        value = np.nan
+        value = parse_number(bare, decimal_mark, is_whole=name == "id")
+    except InputError as error:
+        raise InputError(f"line {line}: {name}: {error}") from None
     if not low <= value <= high:
         raise InputError(f"line {line}: {name} is {cell!r}, not a number from {low} to {high}")
     return value

@@ -17,7 +17,11 @@ from star_tracker.cli.track_files import CsvFile, Plot
 from star_tracker.errors import InputError
 from star_tracker.io.bags.frames import BagCamera
 from star_tracker.io.bags.reader import Bag, is_bag
-from star_tracker.io.calibration import ARRAY_NOT_SAVED, CalibrationTarget
+from star_tracker.io.calibration import (
+    ARRAY_NOT_SAVED,
+    CalibrationTarget,
+    check_target_of_rectified,
+)
 from star_tracker.io.sequence import CameraOptions, Recording, read_recording
 from star_tracker.model.camera import Camera
 from star_tracker.settings import Settings
@@ -110,6 +114,8 @@ def _open(options: argparse.Namespace, cameras: list[CameraOptions]) -> list[tup
     ]
     if len({camera.topic for camera in found}) < len(found):
         raise InputError(f"{bag.path}: the same --topic is given twice")
+    if options.save_calibration and found[0].is_rectified:
+        check_target_of_rectified(options.save_calibration)
     return [(camera.total, camera.frames()) for camera in found]
 
 

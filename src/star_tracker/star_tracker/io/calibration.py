@@ -1,4 +1,4 @@
-"""The standard ROS camera calibration YAML, and our own section of it."""
+"""Load a calibration, and save it as ROS's YAML with a section of our own."""
 
 import os
 import re
@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from star_tracker.errors import InputError
+from star_tracker.io.calibration_forms import CalibrationKeys, is_yaml, parse_document
 from star_tracker.io.learned import LEARNED_KEYS, learned_entries, parse_entry, parse_learned
 from star_tracker.io.outputs import write_whole
-from star_tracker.io.text import MAX_YAML_BYTES, parse_yaml, read_text, read_yaml
+from star_tracker.io.text import MAX_YAML_BYTES, as_whole, in_lower_case, parse_yaml, read_text
+from star_tracker.io.views import rectified
 from star_tracker.io.yaml_editing import dump, edited, split_key
 from star_tracker.model.camera import Camera
 from star_tracker.model.learned import learned_of, with_learned
@@ -26,16 +28,29 @@ _PACKED_LINES = re.compile(r'(?m)^ {8}"?[\w+/=]{76}"?,\n')
 
 
 def load_camera(path: str | Path) -> Camera:
-    """Read a camera from a ROS calibration YAML.
+    """Read a camera from a calibration file of ROS, OpenCV or Kalibr.
 
-    It carries the colour response, lens, spot and defects that the file holds, and a `Tracker` or
-    `solve` uses them from the first frame that has this camera.
+    Of a file with several cameras, `camchain.yaml#cam1` chooses one. The camera carries the colour
+    response, lens, spot and defects that the file holds, and a `Tracker` or `solve` uses them from
+    the first frame that has this camera.
     """
-    document = read_yaml(path)
+    return load_view(path, is_rectified=False)
+
+
+def load_view(path: str | Path, is_rectified: bool) -> Camera:
+    """The camera of the raw images, or of those that were rectified by this calibration."""
+    file, mark, chosen = str(path).rpartition("#")
+    if os.path.exists(path) or not (mark and os.path.exists(file)):
+        file, chosen = str(path), ""
+    text = read_text(file, MAX_YAML_BYTES)
     try:
-        camera, section = _parse(document), _section(document)
-        camera = replace(camera, response=parse_entry(section, "colour_response", _response))
-        return with_learned(camera, parse_learned(section, camera))
+        document = parse_document(text)
+        keys, section = CalibrationKeys(document, chosen), _section(in_lower_case(document))
+        camera = replace(keys.camera(), response=parse_entry(section, "colour_response", _response))
+        camera = with_learned(camera, parse_learned(section, camera))
+        if is_rectified:
+            camera = rectified(camera, keys.numbers("projection_matrix"))
+        return keys.view(camera)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -51,7 +66,9 @@ def save_camera(camera: Camera, path: str | Path) -> None:
 
 def save_like(camera: Camera, path: str | Path, source: str) -> None:
     """The same, but a new file takes its other keys from `source`, which the camera came from."""
-    base = next((name for name in (path, source) if os.path.isfile(name)), None)
+    _check_form(path)
+    bases = (name for name in (path, source) if os.path.isfile(name) and not _is_foreign(name))
+    base = next(bases, None)
     text, document, section = _taken_apart(base) if base else ("", {}, {})
     changes = _changes(camera, document)
     section = {key: value for key, value in section.items() if key not in _OWN_KEYS}
@@ -80,6 +97,7 @@ class CalibrationTarget:
             raise InputError(f"{path}: its folder does not exist")
         exists = os.path.exists(path)
         self._size = load_camera(path).size if exists else None
+        _check_form(path)
         if not os.access(Path(path).resolve().parent, os.W_OK) or (
             exists and not os.access(path, os.W_OK)
         ):
@@ -94,51 +112,37 @@ class CalibrationTarget:
         save_like(camera, self._path, self._source)
 
 
-def camera_from_matrix(
-    width: int, height: int, matrix: list[float], model: str, distortion: list[float]
-) -> Camera:
-    """A camera from the fields that the YAML and CameraInfo share."""
-    if len(matrix) != 9:
-        raise InputError(f"camera_matrix has {len(matrix)} numbers, not 9")
-    if matrix[0] == 0:
-        raise InputError("the camera is not calibrated: its focal length is 0")
-    fx, _, cx, _, fy, cy, *last_row = matrix
-    if last_row != [0, 0, 1]:
-        raise InputError("the last row of camera_matrix must be 0, 0, 1")
-    while distortion and distortion[-1] == 0:
-        distortion = distortion[:-1]
-    return Camera(width, height, fx, fy, cx, cy, tuple(distortion), model or "plumb_bob")
+def check_target_of_rectified(path: str) -> None:
+    """What rectified images teach must not replace the lens that they were rectified by."""
+    if os.path.isfile(path) and load_view(path, is_rectified=True) != load_camera(path):
+        raise InputError(
+            f"{path}: it is for raw images, but these are rectified: save to a new file"
+        )
 
 
-def _parse(document: dict[str, Any]) -> Camera:
-    document = {"distortion_coefficients": []} | document
+def _is_foreign(path: str | Path) -> bool:
+    """Whether it holds a camera under other keys than ROS's, which ours would contradict."""
+    try:
+        text = read_text(path, MAX_YAML_BYTES)
+        before, _, after = split_key(text, _SECTION)
+        document = parse_document(before + after)
+    except InputError:
+        return False
+    try:
+        return not (is_yaml(text) and CalibrationKeys(document).are_standard)
+    except InputError:
+        return True
 
-    def numbers(key: str) -> list[float]:
-        if key not in document:
-            raise InputError(f"the calibration has no {key}")
-        value: Any = document[key]
-        value = value.get("data", "") if isinstance(value, dict) else value
-        try:
-            return [float(item) for item in (value if isinstance(value, list) else [value])]
-        except (TypeError, ValueError):
-            raise InputError(f"{key} holds something that is not a number") from None
 
-    size = numbers("image_width") + numbers("image_height")
-    if len(size) != 2 or not all(side.is_integer() for side in size):
-        raise InputError("image_width and image_height must be whole numbers")
-    return camera_from_matrix(
-        int(size[0]),
-        int(size[1]),
-        numbers("camera_matrix"),
-        str(document.get("distortion_model") or "").strip(),
-        numbers("distortion_coefficients"),
-    )
+def _check_form(path: str | Path) -> None:
+    if os.path.isfile(path) and _is_foreign(path):
+        raise InputError(f"{path}: only ROS's YAML is written, and this is not: save to a new file")
 
 
 def _section(document: dict[str, Any]) -> dict[str, Any]:
     if (section := document.get(_SECTION)) is None:
         return {}
-    version = section.get("format_version") if isinstance(section, dict) else None
+    version = as_whole(section.get("format_version")) if isinstance(section, dict) else None
     if type(version) is not int or version < 1:
         raise InputError("the star_tracker section is malformed: it has no valid format_version")
     if version > FORMAT_VERSION:
@@ -161,7 +165,7 @@ def _taken_apart(path: str | Path) -> tuple[str, dict[str, Any], dict[str, Any]]
     """A file's text and keys without our section, and the section without its packed data."""
     text, document, section = "", {}, {}
     try:
-        before, own, after = split_key(read_text(path, MAX_YAML_BYTES).replace("\r", ""), _SECTION)
+        before, own, after = split_key(read_text(path, MAX_YAML_BYTES), _SECTION)
         with suppress(InputError):  # a damaged section must not cost the rest of the file
             text, document = before + after, parse_yaml(before + after)
         # The data is about to be replaced, and would take nearly all of the time to parse.
@@ -179,7 +183,7 @@ def _changes(camera: Camera, document: dict[str, Any]) -> dict[str, Any]:
     """The standard keys that the document lacks, or that must change for it to hold the camera."""
     keys, unchanged = _standard_keys(camera), {"camera_name"}
     with suppress(InputError):
-        old = _parse(document)
+        old = CalibrationKeys(document).camera()
         if _standard_keys(old) == keys:
             unchanged = set(keys)
         elif old.size == camera.size:

@@ -7,7 +7,7 @@ import numpy as np
 
 from star_tracker.errors import InputError
 from star_tracker.io.outputs import write_whole
-from star_tracker.io.text import read_text
+from star_tracker.io.text import as_whole, in_lower_case, read_text
 from star_tracker.maths.geometry import Array
 
 FORMAT_VERSION = 1
@@ -27,13 +27,15 @@ def read_defects(path: str | Path) -> tuple[tuple[int, int], Array]:
     """The sensor's width and height, and the rows."""
     text = read_text(path, _MAX_BYTES)
     try:
-        document = json.loads(text)
+        document = in_lower_case(json.loads(text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not a map of defects, or a damaged one ({error})") from None
-    if not isinstance(document, dict) or document.get("format_version") != FORMAT_VERSION:
+    if not isinstance(document, dict) or as_whole(document.get("format_version")) != FORMAT_VERSION:
         raise InputError(f"{path}: not a map of defects of format version {FORMAT_VERSION}")
     damaged = f"{path}: damaged map of defects"
     for name in ("size_px", *_COLUMNS):
+        if isinstance(document.get(name), list):
+            document[name] = [as_whole(value) for value in document[name]]
         if not _are_counts(document.get(name)):
             raise InputError(f"{damaged}: {name} must be a list of whole numbers, none negative")
     size_px, columns = document["size_px"], [document[name] for name in _COLUMNS]

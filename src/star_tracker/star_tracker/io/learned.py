@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from star_tracker.errors import InputError
+from star_tracker.io.text import as_whole
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import MAX_PIXELS
@@ -45,7 +46,7 @@ def learned_entries(learned: Learned, size_px: tuple[int, int]) -> dict[str, Any
 
 
 def parse_learned(section: dict[str, Any], camera: Camera) -> Learned:
-    if section.keys() & set(LEARNED_KEYS) and section.get("size_px") != list(camera.size):
+    if section.keys() & set(LEARNED_KEYS) and _counts(section.get("size_px")) != list(camera.size):
         raise InputError(
             f"the star_tracker section was learned on images of size {section.get('size_px')}, but "
             f"the calibration is for {camera.width}×{camera.height}: remove it, or calibrate again"
@@ -131,13 +132,17 @@ def _defects(entry: dict[str, Any], camera: Camera) -> Array:
     return np.column_stack([x_px, y_px, votes, starlike]).astype(np.int32)
 
 
+def _counts(values: Any) -> Any:
+    return [as_whole(value) for value in values] if isinstance(values, list) else values
+
+
 def _pack(values: Array, kind: str) -> dict[str, Any]:
     data = zlib.compress(values.astype(kind).tobytes())
     return {"shape": list(values.shape), "data": base64.encodebytes(data).decode().split()}
 
 
 def _unpack(entry: dict[str, Any], name: str, kind: str) -> Array:
-    shape, dtype = entry[name]["shape"], np.dtype(kind)
+    shape, dtype = _counts(entry[name]["shape"]), np.dtype(kind)
     is_whole = isinstance(shape, list) and all(type(side) is int and side >= 0 for side in shape)
     if not (is_whole and math.prod(shape) <= _MOST_NUMBERS):
         raise InputError(f"{name} cannot have the shape {shape}")

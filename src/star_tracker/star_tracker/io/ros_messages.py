@@ -1,15 +1,18 @@
 """Make frames of ROS messages, whether they come from rclpy or from a bag."""
 
 from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from star_tracker.io.calibration import camera_from_matrix
+from star_tracker.errors import InputError
 from star_tracker.io.images import RawImage
+from star_tracker.io.lens_models import camera_from_matrix
 from star_tracker.io.ros_images import picture_of
 from star_tracker.io.sequence import CameraOptions
+from star_tracker.io.views import is_window_of, rectified, windowed
 from star_tracker.maths.geometry import Array
 from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame
@@ -47,7 +50,9 @@ class ByStamp:
         return message
 
 
-def frame_from_messages(image: Any, calibration: Any, info: Any, options: CameraOptions) -> Frame:
+def frame_from_messages(
+    image: Any, calibration: Any, info: Any, options: CameraOptions, is_rectified: bool = False
+) -> Frame:
     """From an Image or CompressedImage, and its CameraInfo and FrameInfo, which may be None."""
     raw = decode_image(image)
     if not raw.pixels.dtype.isnative:
@@ -60,9 +65,12 @@ def frame_from_messages(image: Any, calibration: Any, info: Any, options: Camera
             timed=info.timed,
             pointing_covariance_rad2=np.reshape(info.pointing_covariance_rad2, (3, 3)),
         )
+    size = raw.pixels.shape[1], raw.pixels.shape[0]
     camera = None
-    if calibration and not (options.camera_file or options.fov_deg):
-        camera = decode_camera(calibration)
+    if given := options.rectified_calibration if is_rectified else options.calibration:
+        return options.frame(raw, _seen_through(given, calibration, size, is_rectified))
+    if calibration and not options.fov_deg:
+        camera = _published_camera(calibration, size, is_rectified)
     if camera and info:
         camera = replace(camera, response=decode_response(info))
     return options.frame(raw, camera)
@@ -86,13 +94,41 @@ def decode_camera(message: Any) -> Camera | None:
     """The camera of a sensor_msgs/CameraInfo after its ROI and binning; None if uncalibrated."""
     if message.k[0] == 0:
         return None
-    camera = camera_from_matrix(
-        message.width,
-        message.height,
-        [float(value) for value in message.k],
-        message.distortion_model,
-        [float(value) for value in message.d],
-    )
+    return _in_window(_raw_camera(message, (message.width, message.height)), message)
+
+
+def _published_camera(message: Any, size: tuple[int, int], is_rectified: bool) -> Camera | None:
+    """The same from any driver, for its images of this size."""
+    size = message.width or size[0], message.height or size[1]
+    # An uncalibrated driver sends zeros or the identity.
+    if is_rectified and message.p[0] not in (0, 1):
+        matrix = np.reshape(message.p, (3, 4))[:, :3].ravel().tolist()
+        return _in_window(camera_from_matrix(*size, matrix, "", []), message)
+    if message.k[0] in (0, 1):
+        return None
+    camera = _raw_camera(message, size)
+    return _in_window(rectified(camera, []) if is_rectified else camera, message)
+
+
+def _seen_through(given: Camera, message: Any, size: tuple[int, int], is_rectified: bool) -> Camera:
+    """A file's camera for images of another size, if their CameraInfo tells how they were cut."""
+    if not message or given.size == size:
+        return given
+    if (message.width, message.height) in (given.size, (0, 0)):
+        return _in_window(given, message)
+    with suppress(InputError):  # the file is there to overrule the message
+        published = _published_camera(message, size, is_rectified)
+        if published and published.size == size and is_window_of(published, given):
+            return replace(published, response=given.response)
+    return given
+
+
+def _raw_camera(message: Any, size: tuple[int, int]) -> Camera:
+    matrix, distortion = ([float(value) for value in each] for each in (message.k, message.d))
+    return camera_from_matrix(*size, matrix, message.distortion_model, distortion)
+
+
+def _in_window(camera: Camera, message: Any) -> Camera:
     roi = message.roi
     window = roi.x_offset, roi.y_offset, roi.width or camera.width, roi.height or camera.height
     return windowed(camera, window, (message.binning_x or 1, message.binning_y or 1))
@@ -102,22 +138,6 @@ def decode_response(message: Any) -> Response | None:
     """The colour response of a FrameInfo or Centroids message."""
     values = tuple(map(float, message.colour_response))
     return Response.from_flat(values) if values else None
-
-
-def windowed(camera: Camera, window: tuple[int, ...], binning: tuple[int, int]) -> Camera:
-    """The camera that sees `window` (left, top, width, height) of the sensor, binned."""
-    left, top, width, height = window
-    if (window, binning) == ((0, 0, camera.width, camera.height), (1, 1)):
-        return camera
-    return replace(
-        camera,
-        width=width // binning[0],
-        height=height // binning[1],
-        fx=camera.fx / binning[0],
-        fy=camera.fy / binning[1],
-        cx=(camera.cx - left + 0.5) / binning[0] - 0.5,
-        cy=(camera.cy - top + 0.5) / binning[1] - 0.5,
-    )
 
 
 def camera_fields(camera: Camera) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from star_tracker.errors import InputError
 from star_tracker.imaging.mosaic import seeming_pattern
-from star_tracker.io.calibration import load_camera
+from star_tracker.io.calibration import load_camera, load_view
 from star_tracker.io.darks import Darks
 from star_tracker.io.images import RawImage, read_image_file
 from star_tracker.io.listing import list_images
@@ -16,6 +16,7 @@ from star_tracker.io.movies.movie import Warn
 from star_tracker.io.movies.opening import open_movie
 from star_tracker.io.numbering import frame_numbers
 from star_tracker.io.stills.dates import time_zone, utc_from_local_ns
+from star_tracker.io.views import scaled_to
 from star_tracker.model.camera import MAX_FOV_DEG, Camera, check_fov
 from star_tracker.model.frame import BAYER_PATTERNS, Frame, check_pixels
 from star_tracker.settings import check_limits, setting
@@ -65,6 +66,10 @@ class CameraOptions:
         return load_camera(self.camera_file) if self.camera_file else None
 
     @cached_property
+    def rectified_calibration(self) -> Camera | None:
+        return load_view(self.camera_file, is_rectified=True) if self.camera_file else None
+
+    @cached_property
     def _darks(self) -> Darks | None:
         return Darks(self.dark_file) if self.dark_file else None
 
@@ -99,11 +104,12 @@ class CameraOptions:
         return replace(image, stamp_ns=stamp_ns, local_time=False)
 
     def frame(self, image: RawImage, camera: Camera | None = None) -> Frame:
-        """`camera` is the calibration that came with the image, if any."""
+        """`camera` is that of a topic, if any, which has already given way to `calibration`."""
         image, darks = self._in_utc(image), self._darks
         height, width = image.pixels.shape[:2]
-        if self.fov_deg or not (camera := self.calibration or camera):
+        if self.fov_deg or not (camera := camera or self.calibration):
             camera = Camera.from_fov(width, height, self.fov_deg or None)
+        camera = scaled_to(camera, (width, height))
         return Frame(
             darks.subtract(image, self.exposure_s or image.exposure_s) if darks else image.pixels,
             camera,

@@ -55,6 +55,7 @@ class Frame:
                 f"the image is {width}×{height} but the calibration is for "
                 f"{self.camera.width}×{self.camera.height}"
                 f"{_how_resized((width, height), self.camera)}"
+                ": give one that was made with this window and binning"
             )
         if self.bayer not in (None, *BAYER_PATTERNS):
             raise InputError(f"unknown Bayer pattern {self.bayer!r}")

@@ -39,7 +39,7 @@ def scene_named(name: str) -> Scene:
 
     With no camera the scene is on `tumble`, and is flown at the lowest of its layers' speeds.
     """
-    parts = name.split("+") if isinstance(name, str) else [""]
+    parts = name.lower().split("+") if isinstance(name, str) else [""]
     if not all(part in _CAMERAS or part in LENSES or part in _ADDITIONS for part in parts):
         raise InputError(f"scene must be {SCENE_HELP}, not {name!r}")
     cameras = [_CAMERAS[part] for part in parts if part in _CAMERAS]

@@ -7,7 +7,7 @@ from typing import Any
 
 from star_tracker.errors import InputError
 from star_tracker.io.bags.reader import Bag
-from star_tracker.io.bags.topics import companion_topic, image_topic
+from star_tracker.io.bags.topics import companion_topic, image_topic, is_rectified
 from star_tracker.io.bags.types import CAMERA_INFO, FRAME_INFO, IMU, deserialize
 from star_tracker.io.ros_messages import ByStamp, frame_from_messages, stamp_ns
 from star_tracker.io.sequence import CameraOptions, Recording
@@ -32,6 +32,7 @@ class BagCamera:
     def __init__(self, bag: Bag, topic: str, options: CameraOptions, period_s: float) -> None:
         self._bag, self._options, self._period_s = bag, options, period_s
         self.topic = image_topic(bag, topic)
+        self.is_rectified = is_rectified(self.topic)
         self.total = bag.counts[self.topic]
         self._calibrations = companion_topic(bag, self.topic, "camera_info", CAMERA_INFO)
         self._infos = companion_topic(bag, self.topic, "frame_info", FRAME_INFO)
@@ -50,7 +51,9 @@ class BagCamera:
             try:
                 if isinstance(item, InputError):
                     raise item
-                frame = frame_from_messages(item, calibration, info, self._options)
+                frame = frame_from_messages(
+                    item, calibration, info, self._options, self.is_rectified
+                )
             except InputError as error:
                 yield name, InputError(f"{name}: {error}")
             else:
