@@ -97,6 +97,12 @@ def test_a_tab_of_unclear_depth_is_named():
         parse_yaml("a:\n  b:\n    c: 1\n\td: 2\n")
 
 
+def test_a_key_with_two_values_is_named():
+    assert parse_yaml("a: [1]\na: [1]") == {"a": [1]}
+    with pytest.raises(InputError, match="line 2: a is given twice"):
+        parse_yaml("a: [1]\na: [2]")
+
+
 def test_aliases_cannot_stand_for_billions():
     lines = [f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]" for n in range(12)]
     with pytest.raises(InputError, match="aliases"):

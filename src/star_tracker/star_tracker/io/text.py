@@ -84,7 +84,13 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
 
 
 def parse_yaml(text: str) -> dict[str, Any]:
-    return compose_yaml(text)[1]
+    tree, document = compose_yaml(text)
+    seen: dict[str, yaml.Node] = {}
+    for key, value in tree.value:  # YAML's readers would silently take the last
+        first = seen.setdefault(key.value, value)
+        if first is not value and yaml.serialize(first) != yaml.serialize(value):
+            raise InputError(f"line {key.start_mark.line + 1}: {key.value} is given twice")
+    return document
 
 
 def compose_yaml(text: str) -> tuple[yaml.Node, dict[str, Any]]:
