@@ -1,5 +1,6 @@
 """Hand ROS a parameter file that it can parse, however an editor saved it."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,8 @@ def for_ros(path: str) -> Iterator[str]:
     """The path of a tidy copy. Values keep their spelling and quotes, by which ROS types them."""
     text = read_text(path, MAX_YAML_BYTES)
     try:
-        tree = compose_yaml(text)[0]
+        # A file whose every line is commented out sets nothing.
+        tree = compose_yaml(text if re.search(r"(?m)^\s*[^#\s]", text) else "{}")[0]
         _tidy(tree, in_parameters=False)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

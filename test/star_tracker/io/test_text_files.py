@@ -31,6 +31,7 @@ def european(text):
     [
         STARS.encode("utf-16-le"),
         STARS.encode("utf-16-be"),
+        f"# {HEADER.replace(',', ' ')}{STARS}".encode(),
         f"```csv\n{STARS}```\n".encode("utf-8-sig"),
         f"Stars by ra_deg, 2026\n\n{STARS}Total,,,,9\n".encode(),
         f"ID,RA (deg),Dec (deg),Mag,PM RA (mas/yr)\n,deg,deg,mag,mas/yr\n{ROWS}".encode(),
@@ -40,7 +41,7 @@ def european(text):
         re.sub(r"\b1(\d{3})", "1\u202f\\1", european(STARS)).encode(),
         re.sub(r"\b1(\d{3}(\.5)?)", r'"1,\1"', STARS).encode(),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_catalogue_gives_the_clean_file_s_stars(data, tmp_path):
     (tmp_path / "clean.csv").write_text(STARS)
@@ -56,8 +57,9 @@ def test_a_catalogue_gives_the_clean_file_s_stars(data, tmp_path):
         (f"{HEADER},hours,deg\n{ROWS}", "line 2: ra_deg is said to be in hours"),
         (european(STARS) + "1;2;3;4;1.234", "line 42: pm_ra_mas_yr: '1.234' may have decimals"),
         (STARS.replace("pm_ra_mas_yr", "RA_deg"), "ra_deg twice"),
+        (STARS.replace(",", " ") + "1 2 3 4", "line 42 lacks a cell"),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_an_ambiguous_catalogue_is_refused_by_its_cause(text, cause):
     with pytest.raises(InputError, match=cause):
@@ -131,3 +133,14 @@ def test_ros_reads_a_parameter_file_from_an_editor(tmp_path):
     node.destroy_node()
     context.shutdown()
     assert found == [10.0, "12"]
+
+
+def test_a_parameter_file_of_comments_alone_will_do(tmp_path):
+    import rclpy
+
+    (tmp_path / "a.yaml").write_text("# fov_deg: 10\n")
+    context = rclpy.Context()
+    with for_ros(str(tmp_path / "a.yaml")) as tidy:
+        rclpy.init(args=["--ros-args", "--params-file", tidy], context=context)
+    assert context.ok()
+    context.shutdown()

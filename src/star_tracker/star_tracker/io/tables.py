@@ -21,19 +21,19 @@ def header_and_rows(
 ) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
     """The columns' bare names, and each row's line number and cells.
 
-    The header and the separator are the first whose names get the highest score. Empty rows,
-    comments and repeats of the header are left out.
+    The header and the separator are the first whose names get the highest score, and in a comment
+    only if no other line does as well. Empty rows, comments and repeats of the header are left out.
     """
-    lines = io.StringIO(text, newline=None).readlines()
+    lines = io.StringIO(text, newline=None).readlines() or [""]
 
     def names(start: int, separator: str) -> list[str]:
-        line = lines[start].lstrip("# ") if lines else ""
+        line = lines[start].lstrip("# ")
         return [bare_name(cell) for cell in next(_reader([line], separator), [])]
 
-    starts = range(max(min(len(lines), _MOST_TITLE_LINES), 1))
+    starts = range(min(len(lines), _MOST_TITLE_LINES))
     start, separator = max(
         ((start, separator) for start in starts for separator in _SEPARATORS),
-        key=lambda each: score(names(*each)),
+        key=lambda each: (score(names(*each)), not lines[each[0]].startswith("#")),
     )
     header = names(start, separator)
 
@@ -46,6 +46,8 @@ def header_and_rows(
                 continue
             if "".join(row[len(header) :]).strip():
                 raise InputError(f"line {line} has more cells than the header")
+            if separator == " " and sum(map(bool, row)) < sum(map(bool, header)):
+                raise InputError(f"line {line} lacks a cell, and spaces cannot show which")
             if first[:1].isdigit() or [bare_name(cell) for cell in row] != header:
                 yield line, row
 
