@@ -43,6 +43,15 @@
     bayer: ""
     # of files' times that name none, such as +02:00; unknown refuses such files
     time_zone: "local"
+    # exposure; 0 takes it from the source (0 to 3600)
+    exposure_s: 0.0
+    # rolling shutter's time from row to row; 0 takes it from the source (-0.01 to 0.01)
+    line_delay_s: 0.0
+    # the instant of the exposure that the source's stamps mark (one of 'start', 'middle', 'end',
+    # 'readout')
+    stamp_at: "middle"
+    # added to the source's stamps; negative if they are late (-1e+10 to 1e+10)
+    stamp_offset_s: 0.0
     # name of the camera's optical frame
     frame_id: "camera_optical_frame"
 
@@ -126,6 +135,11 @@
     line_delay_s: 0.0
     # colour mosaic of a raw image; empty takes it from the source or the pixels (one of '', 'RGGB', 'BGGR', 'GRBG', 'GBRG', 'MONO')
     bayer: ""
+    # the instant of the exposure that the source's stamps mark (one of 'start', 'middle', 'end',
+    # 'readout')
+    stamp_at: "middle"
+    # added to the source's stamps; negative if they are late (-1e+10 to 1e+10)
+    stamp_offset_s: 0.0
     # calibration whose lens, spot and defects to start from, if it is not camera_file
     learned_file: ""
     # calibration to save the lens, spot and defects in, every minute and at shutdown

@@ -1,6 +1,7 @@
 """The nodes, through real DDS."""
 
 import json
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,10 @@ import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
-from helpers import attitude_of, render, run_json
+from flights import TURN_DEG_S, sky
+from helpers import attitude_of, render, run_json, simulator
 from ros_helpers import CONFIG, declared_parameters, xyzw
+from star_tracker.io.bags.writer import BagWriter
 
 pytest.importorskip("rclpy", reason="ROS 2 is not installed")
 
@@ -110,8 +113,9 @@ def test_a_best_effort_driver_with_bad_frames_gives_the_offline_answer(bench):
             infos.publish(CameraInfo(header=image.header, **camera_fields(frame.camera)))
             images.publish(image)
             bench.idle(0.4)
-            if solutions and solutions[-1].header.stamp.sec == second:
-                return solutions[-1]
+            for solution in solutions:  # the first, as a picture sent again is refused
+                if solution.header.stamp.sec == second:
+                    return solution
         raise AssertionError("no answer")
 
     assert "unknown image encoding 'sonar'" in answer(1, encoding="sonar").reason
@@ -172,6 +176,40 @@ def assert_replay_gives(records, bench, folder, options):
     assert all(read_rate(result).verified for result in results[1:])
 
 
+def test_replay_gives_the_offline_numbers_for_late_and_uneven_stamps(bench, tmp_path, capsys):
+    from star_tracker_msgs.msg import Timing
+
+    camera = sky(TURN_DEG_S, exposure_s=0.1)
+    with closing(BagWriter(tmp_path / "bag")) as bag:
+        for number, late_ms in enumerate([7, 2, 9, 4, 0, 6]):
+            frame = camera.render(10 + 0.2 * number)[0]
+            bag.write_frame("", replace(frame, stamp_ns=frame.stamp_ns + late_ms * 10**6), "eye")
+    options = "--stamp-at", "end", "--stamp-offset", "0.01"
+    _, records, _ = run_json(capsys, "track", tmp_path / "bag", *options)
+    timings = bench.listen(Timing, "timing")
+    assert_replay_gives(records, bench, tmp_path / "bag", options)
+    assert timings[-1].sigma_s == pytest.approx(records[-1]["time_sigma_s"])
+    assert timings[-1].sigma_s > 0.002
+
+
+def test_live_images_are_restamped_and_those_of_no_use_are_named(bench):
+    from star_tracker_msgs.msg import Centroids
+    from star_tracker_node.publishing import FramePublisher
+
+    camera, results = FramePublisher(bench.node, "eye"), bench.listen(Centroids, "centroids")
+    bench.start_node("centroid_extractor", stamp_at="start", stamp_offset_s=-1, exposure_s=0.2)
+    bench.wait(lambda: camera.is_heard() and bench.messages())
+    first, second = (frame for frame, _ in sky().frames(2))
+    shown = [("eye", first), ("eye", first), ("other", second), ("eye", second)]
+    for count, (camera.frame_id, frame) in enumerate(shown, 1):
+        camera.publish(replace(frame, stamp_ns=10 * count * 10**9))
+        bench.wait(lambda count=count: len(results) == count)
+    assert [stamp_ns(results[n]) / 1e9 for n in (0, 1, 3)] == [9.1, 19.1, 39.1]
+    assert [bool(result.fluxes) for result in results] == [True, False, False, True]
+    assert "repeated picture" in results[1].error
+    assert "frame_id 'other'" in results[2].error
+
+
 def test_with_identification_off_rates_are_unverified(bench, tmp_path):
     from star_tracker_msgs.msg import Rate, Solution
     from star_tracker_node.conversions import read_rate
@@ -225,9 +263,9 @@ def test_the_extractor_alone_searches_each_frame_and_waits_for_no_guide(bench):
     extractions = bench.listen(Extraction, "extraction")
     bench.start_node("centroid_extractor", guide_wait_s=600.0)  # longer than the bench waits
     bench.wait(lambda: camera.is_heard() and bench.messages())
-    frame, _ = render()
+    sky = simulator()
     for count in range(1, 6):
-        camera.publish(replace(frame, stamp_ns=count * 10**9))
+        camera.publish(sky.render(count)[0])
         bench.wait(lambda count=count: len(results) == len(extractions) == count)
     assert all(len(result.fluxes) > 10 for result in results)
     assert not any(extraction.window_count for extraction in extractions)

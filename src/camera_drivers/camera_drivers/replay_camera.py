@@ -15,13 +15,18 @@ from star_tracker.io.bags.reader import Bag, is_bag
 from star_tracker.io.bags.topics import imu_topic
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.io.sequence import CameraOptions, read_recording
+from star_tracker.io.stamping import check_exposure
 from star_tracker.model.frame import Frame
 from star_tracker.settings import check_limits, setting
-from star_tracker_msgs.msg import Solution
+from star_tracker_msgs.msg import Solution, Timing
 from star_tracker_node.node import ERROR, OK, WARN, TrackerNode
 from star_tracker_node.process import run_node
-from star_tracker_node.publishing import FrameName, FramePublisher
+from star_tracker_node.publishing import FrameName, FramePublisher, header
 
+_CAMERA_OPTIONS = (
+    "camera_file", "fov_deg", "exposure_s", "line_delay_s", "bayer", "time_zone", "stamp_at",
+    "stamp_offset_s",
+)  # fmt: skip
 _DISCOVERY_S = 4.0  # for other processes to find us: DDS announces itself every 3 s
 _LONGEST_PAUSE_S = 0.5  # a longer gap in the recording is not worth sitting through
 _RESULT_TIMEOUT_S = 60.0  # longer than any search, so only a node that has died runs into it
@@ -49,7 +54,8 @@ class ReplayCamera(TrackerNode):
     def __init__(self, **options: Any) -> None:
         super().__init__("replay_camera", **options)
         self._settings = settings = self.declare(ReplaySettings)
-        camera = self.declare(CameraOptions, ("camera_file", "fov_deg", "bayer", "time_zone"))
+        camera = self.declare(CameraOptions, _CAMERA_OPTIONS)
+        check_exposure(camera.exposure_s, settings.period_s)
         self._recording: Iterator[tuple[str, Frame | InputError | ImuMessage]]
         if is_bag(settings.path):
             self._total, self._recording = self._open_bag(camera)
@@ -61,6 +67,7 @@ class ReplayCamera(TrackerNode):
             )
         self._last_imu_ns, self._imu_due_s = 0, 0.0
         self._frames = FramePublisher(self, self.declare(FrameName).frame_id)
+        self._timing = self.create_publisher(Timing, "camera_timing", _QUEUE)
         self._awaited_ns, self._answered = -1, threading.Event()
         self.counters["unreadable"] = 0
         self.create_subscription(Solution, "solution", self._on_solution, _QUEUE)
@@ -117,6 +124,9 @@ class ReplayCamera(TrackerNode):
                 return
             self._awaited_ns, sent_s = frame.stamp_ns, time.monotonic()
             self._answered.clear()
+            if resolution_s := frame.stamp_resolution_s:
+                stamped = header(frame.stamp_ns, self._frames.frame_id)
+                self._timing.publish(Timing(header=stamped, resolution_s=resolution_s))
             self._frames.publish(frame)
             while not self._answered.wait(_POLL_S) and not self.stopping.is_set():
                 if time.monotonic() > sent_s + _RESULT_TIMEOUT_S:

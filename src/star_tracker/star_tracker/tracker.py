@@ -22,6 +22,7 @@ from star_tracker.model.camera import Camera
 from star_tracker.model.frame import Frame, check_pixels
 from star_tracker.model.learned import Learned, learned_of, with_learned
 from star_tracker.model.lens import LensEstimate
+from star_tracker.model.pictures import PictureMemory
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.model.spot import Spot
 from star_tracker.rate.chords import ChordEstimator
@@ -63,6 +64,7 @@ class Tracker:
         self._settings = settings = settings or Settings()
         self._given, self._given_defects = Learned(lens, spot), starting_defects(settings)
         self._chords, self._gyro = ChordEstimator(settings), StellarGyro()
+        self._pictures = PictureMemory()
         self._start_from(None)
 
     @property
@@ -88,6 +90,7 @@ class Tracker:
         """Forget earlier frames, and the lens, spot and defects that were learned from them."""
         for stage in (self._extractor, self._chords, self._gyro, self._identifier):
             stage.reset()
+        self._pictures = PictureMemory()
         self._has_solved = False
 
     def save_defects(self) -> None:
@@ -102,12 +105,15 @@ class Tracker:
         if (camera.learned or started) and camera is not started and camera != started:
             self._start_from(camera)
         clock, guide = _Stopwatch(), self._identifier.guide
-        centroids = attempt(self._extractor.extract, frame, guide)
+        centroids: Centroids | NoResult | None = self._pictures.fault(frame, guide)
+        if centroids is None:
+            centroids = attempt(self._extractor.extract, frame, guide)
+        if isinstance(centroids, Centroids):
+            self._pictures.remember(frame, centroids)
         clock.lap("extract")
         if isinstance(centroids, NoResult):
-            return Report(
-                _nothing_in(frame), centroids, centroids, centroids, None, clock.timing_ms()
-            )
+            rates = self._gyro.skip(centroids), self._chords.skip(centroids)
+            return Report(_nothing_in(frame), centroids, *rates, None, clock.timing_ms())
         chord_rate = attempt(self._chords.estimate, centroids, guide)
         clock.lap("chords")
         measured = attempt(self._gyro.estimate, centroids, chord_rate, guide)

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Quaternion, TwistWithCovarianceStamped, Vector3
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import CameraInfo
@@ -33,6 +34,7 @@ from star_tracker_node.spot_messages import cutout_message, read_cutout
 
 _UNMEASURED_VARIANCE = 1e6  # large enough that a filter gives that part no weight
 UNVERIFIED = "unverified: the spots that were followed are not known to be stars"
+UNEVEN = "the stamps are not exact: see `timing`"
 _CENTROID_FIELDS = ("exposure_s", "line_delay_s", "spot_width_px")
 _SOLUTION_FIELDS = (
     "ra_deg", "dec_deg", "north_angle_deg", "fov_deg", "mirrored", "tracked", "residual_px",
@@ -66,9 +68,12 @@ def centroids_message(header: Header, centroids: Centroids) -> msg.Centroids:
     )
 
 
-def extraction_message(header: Header, centroids: Centroids) -> msg.Extraction:
+def extraction_message(
+    header: Header, centroids: Centroids, image_stamp: Time | None = None
+) -> msg.Extraction:
     return msg.Extraction(
         header=header,
+        image_stamp=image_stamp or header.stamp,
         window_count=centroids.window_count,
         false_match_probability=centroids.false_match_probability,
         masked_share=centroids.masked_share,
@@ -92,7 +97,9 @@ def with_extraction(centroids: Centroids, message: msg.Extraction | None) -> Cen
 def read_centroids(message: msg.Centroids) -> Centroids | NoResult:
     camera = None if message.error else decode_camera(message.camera)
     if camera is None:
-        return NoResult(Cause.BAD_INPUT, message.error or "the centroids came with no camera")
+        named = (cause for cause in Cause if message.error.startswith(f"{cause.value}:"))
+        reason = message.error or "the centroids came with no camera"
+        return NoResult(next(named, Cause.BAD_INPUT), reason)
     tolerance = math.inf if message.focal_tolerance < 0 else message.focal_tolerance
     count = len(message.fluxes)
     colour_covariances = np.reshape(message.colour_covariances, (-1, 2, 2))
@@ -141,7 +148,7 @@ def rate_message(header: Header, rate: Rate | NoResult) -> msg.Rate:
         covariance_rad2_s2=rate.covariance_rad2_s2.ravel(),
         sign_known=rate.sign_known,
         star_count=rate.star_count,
-        reason="" if rate.verified else UNVERIFIED,
+        reason="; ".join([UNVERIFIED] * (not rate.verified) + [UNEVEN] * (rate.stamp_sigma_s > 0)),
     )
 
 
@@ -155,7 +162,7 @@ def read_rate(message: msg.Rate) -> Rate | NoResult:
         message.method,
         message.star_count,
         message.sign_known,
-        verified=message.reason != UNVERIFIED,
+        verified=UNVERIFIED not in message.reason,
     )
 
 

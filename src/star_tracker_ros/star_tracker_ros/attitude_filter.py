@@ -16,12 +16,13 @@ from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.maths.geometry import ARCSEC_RAD, to_quaternion
 from star_tracker.settings import Settings, setting
 from star_tracker_msgs import msg
-from star_tracker_node.conversions import read_rate, rotation, xyz
+from star_tracker_node.conversions import rotation, xyz
 from star_tracker_node.node import ERROR, OK, WARN
 from star_tracker_node.process import run_node
 from star_tracker_node.publishing import header, quaternion, vector
 from star_tracker_node.stage import RESULT_QUEUE, Stage
-from star_tracker_node.subscriptions import Companion, FollowingSubscription
+from star_tracker_node.subscriptions import FollowingSubscription
+from star_tracker_ros.hints import Rates
 
 _IMU_QUEUE = 200  # two seconds at 100 Hz, so that a busy moment loses no sample
 _RATE_WAIT_S = 0.2  # a frame's rate is published before its solution, so it is seldom waited for
@@ -50,7 +51,7 @@ class AttitudeFilter(Stage):
         self._estimate: State | None = None
         self._last_attitude_ns = 0
         self._imu = self.create_publisher(Imu, "imu", _IMU_QUEUE)
-        self._rates = Companion(self, msg.Rate, "rate", wanted=lambda: self._last_imu_s)
+        self._rates = Rates(self, "rate", wanted=lambda: self._last_imu_s)
         self._input = FollowingSubscription(self, Imu, imu.imu_topic, self._on_imu, _IMU_QUEUE)
         FollowingSubscription(
             self, msg.Solution, "solution", self.enqueue, RESULT_QUEUE, lambda: self._last_imu_s
@@ -64,8 +65,7 @@ class AttitudeFilter(Stage):
 
     def process(self, solution: msg.Solution) -> None:
         frame_ns = stamp_ns(solution)
-        message = self._rates.take(frame_ns, _RATE_WAIT_S)
-        rate, attitude = message and read_rate(message), None
+        rate, attitude = self._rates.take(frame_ns, _RATE_WAIT_S), None
         if solution.solved:
             matrix = rotation(solution.icrs_from_camera).as_matrix()
             attitude = matrix, solution.covariance_rad2.reshape(3, 3)

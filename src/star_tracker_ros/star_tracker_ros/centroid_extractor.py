@@ -12,17 +12,20 @@ from star_tracker.extraction.extractor import Extractor
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.io.sequence import CameraOptions
 from star_tracker.model.learned import learned_of
+from star_tracker.model.pictures import PictureMemory
 from star_tracker.model.results import NoResult
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Extraction, Reading
 from star_tracker_node.conversions import centroids_message, extraction_message
 from star_tracker_node.node import OK, WARN
 from star_tracker_node.process import run_node
+from star_tracker_node.publishing import header
 from star_tracker_node.stage import RESULT_QUEUE, Stage
 from star_tracker_ros.hints import Guides
 from star_tracker_ros.image_input import ImageInput
 from star_tracker_ros.keeping import Keeper, Start
 
+_STAMP_LIMIT_NS = 2**31 * 10**9
 _SOLVING_S = 0.02  # in which the other stages solve a frame whose first reading is right
 # `catalogue` is accepted for older parameter files; the guide brings the stars.
 _SETTINGS = (
@@ -48,6 +51,8 @@ class CentroidExtractor(Stage):
         self._centroids = self.create_publisher(Centroids, "centroids", RESULT_QUEUE)
         self._extraction = self.create_publisher(Extraction, "extraction", RESULT_QUEUE)
         self._readings = self.create_publisher(Reading, "readings", RESULT_QUEUE)
+        self._pictures = PictureMemory()
+        self._header: Header | None = None  # of the frame in hand, with its stamp corrected
         self._input = ImageInput(self, "image_raw", self.enqueue)
 
     def work(self) -> None:
@@ -57,22 +62,33 @@ class CentroidExtractor(Stage):
         self._keeper.finish(self._extractor.defects)
 
     def refuse(self, message: Image | CompressedImage, why: NoResult) -> None:
-        self._centroids.publish(Centroids(header=message.header, error=why.reason))
-        self._extraction.publish(Extraction(header=message.header))
+        stamped = self._header or message.header
+        self._centroids.publish(Centroids(header=stamped, error=why.reason))
+        self._extraction.publish(Extraction(header=stamped, image_stamp=message.header.stamp))
 
     def process(self, message: Image | CompressedImage) -> None:
-        guide = self._guides.before(stamp_ns(message))
+        self._header = None
         try:
             frame = self._input.frame(message, self._camera_options)
+            if abs(frame.stamp_ns) >= _STAMP_LIMIT_NS:
+                raise InputError(f"a stamp of {frame.stamp_ns / 1e9:.0f} s overflows a header")
         except InputError as error:
+            self._guides.before(stamp_ns(message))
             raise InputError(f"{self._input.topic}: {error}") from None
+        stamped = self._header = header(frame.stamp_ns, message.header.frame_id)
+        guide = self._guides.before(frame.stamp_ns)
+        if (fault := self._pictures.fault(frame, guide)) is not None:
+            self.refuse(message, fault)
+            self.set_state(WARN, fault.reason)
+            return
         centroids = self._extractor.extract(frame, guide)
-        self._centroids.publish(centroids_message(message.header, centroids))
-        self._extraction.publish(extraction_message(message.header, centroids))
+        self._pictures.remember(frame, centroids)
+        self._centroids.publish(centroids_message(stamped, centroids))
+        self._extraction.publish(extraction_message(stamped, centroids, message.header.stamp))
 
         if not centroids.window_count:
             with self.surviving():  # the frame has had its result
-                self._offer_readings(message.header, frame.stamp_ns)
+                self._offer_readings(stamped, frame.stamp_ns)
 
         self.details |= {
             "windows": centroids.window_count,
@@ -91,20 +107,20 @@ class CentroidExtractor(Stage):
         self._keeper.note(guide)
         self._keeper.save_if_due(self._extractor.defects)
 
-    def _offer_readings(self, header: Header, frame_ns: int) -> None:
+    def _offer_readings(self, stamped: Header, frame_ns: int) -> None:
         """Only for as long as the identifier has not answered, since each takes a whole search."""
         if self._guides.answers(frame_ns, _SOLVING_S):
             return
         try:
             for reading in self._extractor.other_readings():
-                centroids = [centroids_message(header, reading)]
+                centroids = [centroids_message(stamped, reading)]
                 self._readings.publish(
-                    Reading(header=header, centroids=centroids, masked_share=reading.masked_share)
+                    Reading(header=stamped, centroids=centroids, masked_share=reading.masked_share)
                 )
                 if self._guides.answers(frame_ns, 0.0):
                     return
         finally:
-            self._readings.publish(Reading(header=header))
+            self._readings.publish(Reading(header=stamped))
 
 
 def main() -> int:

@@ -7,11 +7,11 @@ from star_tracker.model.results import NoResult
 from star_tracker.rate import chords
 from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Rate
-from star_tracker_node.conversions import rate_message, read_centroids
+from star_tracker_node.conversions import rate_message
 from star_tracker_node.node import OK
 from star_tracker_node.process import run_node
 from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
-from star_tracker_ros.hints import Guides
+from star_tracker_ros.hints import CentroidReader, Guides
 
 
 class ChordEstimator(Stage):
@@ -20,6 +20,7 @@ class ChordEstimator(Stage):
         self._estimator = chords.ChordEstimator(self.declare(Settings, ("chord_method",)))
         self._guides = Guides(self)
         self._rate = self.create_publisher(Rate, "chord_rate", RESULT_QUEUE)
+        self._reader = CentroidReader(self)
         self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
 
     def refuse(self, message: Centroids, why: NoResult) -> None:
@@ -27,9 +28,9 @@ class ChordEstimator(Stage):
 
     def process(self, message: Centroids) -> None:
         guide = self._guides.before(stamp_ns(message))
-        centroids = read_centroids(message)
+        centroids = self._reader.read(message)
         rate = (
-            centroids
+            self._estimator.skip(centroids)
             if isinstance(centroids, NoResult)
             else self._estimator.estimate(centroids, guide)
         )

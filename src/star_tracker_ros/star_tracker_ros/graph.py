@@ -25,6 +25,7 @@ class NodeSpec:
 
 
 _PER_CAMERA = ("device", "camera_file", "subdevice")
+_STAMPING = ("stamp_at", "stamp_offset_s")
 _REPLAY_WAIT_S = 30.0  # longer than the slowest search
 _ESTIMATORS = (
     "centroid_extractor",
@@ -49,7 +50,10 @@ def describe(source: str, parameters: dict[str, Any]) -> list[NodeSpec]:
     else:
         executable = {"simulator": "simulated_camera", "replay": "replay_camera"}[source]
         cameras = [NodeSpec("camera_drivers", executable, shared)]
-    if source == "replay":  # nothing is in a hurry, so give the offline numbers on any machine
+    if source == "replay":
+        # It corrects its own stamps, by which it awaits each frame's result.
+        shared = {name: value for name, value in shared.items() if name not in _STAMPING}
+        # Nothing is in a hurry, so give the offline numbers on any machine.
         shared["hint_wait_s"] = shared["guide_wait_s"] = _REPLAY_WAIT_S
         if _replays_rectified(shared):
             check_target_of_rectified(shared.get("save_calibration_file", ""))

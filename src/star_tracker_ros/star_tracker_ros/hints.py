@@ -1,6 +1,6 @@
 """What other stages found: the previous estimator's rate for this frame, and the last guide."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from star_tracker.io.ros_messages import stamp_ns
@@ -8,9 +8,10 @@ from star_tracker.model.guide import Guide
 from star_tracker.model.results import Centroids, NoResult, Rate
 from star_tracker.settings import setting
 from star_tracker_msgs import msg
-from star_tracker_node.conversions import read_centroids, read_rate
+from star_tracker_node.conversions import UNEVEN, read_centroids, read_rate
 from star_tracker_node.guide_messages import GuideReader
 from star_tracker_node.node import TrackerNode
+from star_tracker_node.stage import RESULT_QUEUE
 from star_tracker_node.subscriptions import Companion
 
 
@@ -21,14 +22,49 @@ class HintSettings:
     )
 
 
+class Rates:
+    """An estimator's rates by frame, each with what the gyro has learned of the stamps."""
+
+    def __init__(
+        self, node: TrackerNode, topic: str, wanted: Callable[[], object] = lambda: True
+    ) -> None:
+        self._rates = Companion(node, msg.Rate, topic, wanted)
+        self._timings = Companion(node, msg.Timing, "timing", wanted) if topic == "rate" else None
+
+    def take(self, frame_ns: int, wait_s: float) -> Rate | NoResult | None:
+        if not (message := self._rates.take(frame_ns, wait_s)):
+            return None
+        rate = read_rate(message)
+        if not (rate and self._timings and UNEVEN in message.reason):
+            return rate
+        timing = self._timings.take(frame_ns, wait_s) or self._timings.messages.latest
+        return replace(rate, stamp_sigma_s=timing.sigma_s) if timing else rate
+
+
 class Hints:
     def __init__(self, node: TrackerNode, topic: str) -> None:
         self.wait_s = node.declare(HintSettings).hint_wait_s
-        self._rates = Companion(node, msg.Rate, topic) if self.wait_s else None
+        self._rates = Rates(node, topic) if self.wait_s else None
 
     def take(self, centroids: msg.Centroids) -> Rate | NoResult | None:
-        message = self._rates and self._rates.take(stamp_ns(centroids), self.wait_s)
-        return read_rate(message) if message else None
+        return self._rates.take(stamp_ns(centroids), self.wait_s) if self._rates else None
+
+
+class CentroidReader:
+    """Reads centroids, and adds the resolution that their camera last stated for its stamps."""
+
+    def __init__(self, node: TrackerNode) -> None:
+        self._resolution_s = 0.0
+        node.create_subscription(msg.Timing, "camera_timing", self._receive, RESULT_QUEUE)
+
+    def _receive(self, timing: msg.Timing) -> None:
+        self._resolution_s = timing.resolution_s
+
+    def read(self, message: msg.Centroids) -> Centroids | NoResult:
+        centroids = read_centroids(message)
+        if isinstance(centroids, NoResult) or not self._resolution_s > 0:
+            return centroids
+        return replace(centroids, stamp_resolution_s=self._resolution_s)
 
 
 @dataclass(frozen=True, kw_only=True)

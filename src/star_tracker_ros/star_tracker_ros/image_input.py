@@ -9,6 +9,7 @@ from star_tracker.io.bags.topics import beside, is_rectified, without_transport
 from star_tracker.io.bags.types import COMPRESSED_IMAGE
 from star_tracker.io.ros_messages import frame_from_messages, stamp_ns
 from star_tracker.io.sequence import CameraOptions
+from star_tracker.io.stamping import OneCamera
 from star_tracker.model.frame import Frame
 from star_tracker_msgs.msg import FrameInfo
 from star_tracker_node.node import TrackerNode
@@ -40,7 +41,7 @@ class ImageInput:
         node.every(_KIND_PERIOD_S, self._follow_kind)
         self._camera_info = Companion(node, CameraInfo, beside(self.topic, "camera_info"))
         self._frame_info = Companion(node, FrameInfo, beside(self.topic, "frame_info"))
-        self._stamps_agree = True
+        self._stamps_agree, self._one_camera = True, OneCamera()
 
     def _published_kind(self) -> type:
         """Until there is a publisher, the topic's name is the best guess."""
@@ -60,4 +61,6 @@ class ImageInput:
         own = self._camera_info.take(stamp_ns(message), _INFO_WAIT_S * self._stamps_agree)
         latest = self._camera_info.messages.latest
         self._stamps_agree = own is not None or latest is None
-        return frame_from_messages(message, own or latest, info, options, is_rectified(self.topic))
+        frame = frame_from_messages(message, own or latest, info, options, is_rectified(self.topic))
+        self._one_camera.check(message.header.frame_id)
+        return frame

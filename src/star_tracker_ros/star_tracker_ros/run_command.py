@@ -46,6 +46,7 @@ def _graph(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     given = asdict(shared.camera_options(options, 0, len(options.device or [None])))
     given |= {name: getattr(options, name) for name in _PARAMETERS}
     given |= {"period_s": options.period, "save_calibration_file": options.save_calibration}
+    given["stamp_at"] = options.stamp_at  # if it is not given, a parameter file's holds
     source = "topic" if options.image_topic else "simulator"
     if options.replay:
         source, given["path"], given["cameras"] = "replay", options.replay, None

@@ -20,17 +20,16 @@ from star_tracker.settings import Settings
 from star_tracker_msgs.msg import Centroids, Extraction, Guide, Solution
 from star_tracker_node.conversions import (
     angular_covariance,
-    read_centroids,
     solution_message,
     with_extraction,
 )
 from star_tracker_node.guide_messages import guide_message
 from star_tracker_node.node import ERROR, OK, WARN
 from star_tracker_node.process import run_node
-from star_tracker_node.publishing import IMAGE_QUEUE, header, image_message, quaternion
+from star_tracker_node.publishing import IMAGE_QUEUE, header, image_message, nanoseconds, quaternion
 from star_tracker_node.stage import NO_CENTROIDS, RESULT_QUEUE, Stage
 from star_tracker_node.subscriptions import Companion, FollowingSubscription
-from star_tracker_ros.hints import Hints, OtherReadings
+from star_tracker_ros.hints import CentroidReader, Hints, OtherReadings
 from star_tracker_ros.keeping import Start
 from star_tracker_ros.mount import MountPublisher
 
@@ -69,6 +68,7 @@ class StarIdentifier(Stage):
             self, Image, "image_raw", self._images.append, IMAGE_QUEUE,
             wanted=self._wants_images,
         )  # fmt: skip
+        self._reader = CentroidReader(self)
         self.create_subscription(Centroids, "centroids", self.enqueue, RESULT_QUEUE)
 
     def _wants_images(self) -> bool:
@@ -82,7 +82,7 @@ class StarIdentifier(Stage):
         self._answer_with(message, why)
 
     def process(self, message: Centroids) -> None:
-        centroids = read_centroids(message)
+        centroids = self._reader.read(message)
         extraction = self._extractions.take(stamp_ns(message), self._extractor_wait_s)
         hint = self._hints.take(message)
         attitude: Attitude | NoResult
@@ -106,7 +106,8 @@ class StarIdentifier(Stage):
         solution = self._answer_with(message, attitude)
         if self._annotated.get_subscription_count() and not message.error:
             with self.surviving():  # the frame has had its answer
-                self._annotate(message, solution)
+                image_ns = nanoseconds(extraction.image_stamp) if extraction else stamp_ns(message)
+                self._annotate(message, solution, image_ns)
 
     def _answer_with(self, message: Centroids, attitude: Attitude | NoResult) -> Solution:
         solution = solution_message(message.header, attitude)
@@ -151,9 +152,9 @@ class StarIdentifier(Stage):
         if abs(math.degrees(roll_pitch_rad(body)[1])) > _STEEP_PITCH_DEG:
             self.complain(WARN, "pitch near ±90°: Euler-angle filters are unreliable; use `imu`")
 
-    def _annotate(self, centroids: Centroids, solution: Solution) -> None:
+    def _annotate(self, centroids: Centroids, solution: Solution, image_ns: int) -> None:
         for image in list(self._images):
-            if stamp_ns(image) == stamp_ns(centroids):
+            if stamp_ns(image) == image_ns:
                 pointing = f"RA {solution.ra_deg:.4f}°, Dec {solution.dec_deg:+.4f}°"
                 picture = annotate(
                     decode_image(image).pixels,

@@ -14,6 +14,7 @@ from star_tracker.errors import InputError
 from star_tracker.io.images import parse_time
 from star_tracker.io.listing import list_images, without_own_outputs
 from star_tracker.io.sequence import UNKNOWN_ZONE, CameraOptions
+from star_tracker.io.stamping import INSTANTS, check_exposure
 from star_tracker.model.camera import MAX_FOV_DEG, MIN_FOV_DEG
 from star_tracker.model.frame import BAYER_PATTERNS, is_real_date
 from star_tracker.settings import Settings
@@ -48,11 +49,15 @@ def add_camera(parser: argparse.ArgumentParser, sequence: bool) -> None:
         help="colour mosaic of raw images")  # fmt: skip
     add("--time-zone", metavar="ZONE",
         help="of files' times that name none: +02:00, UTC-5, Europe/Paris or local")  # fmt: skip
-    parser.set_defaults(period=0.0, exposure=0.0, line_delay=0.0)
+    parser.set_defaults(period=0.0, exposure=0.0, line_delay=0.0, stamp_at=None, stamp_offset=0.0)
     if sequence:
         add("--period", type=number(1e-6, 1e6), metavar="S", help="time from frame to frame")
         add("--exposure", type=number(0, 3600), metavar="S")
         add("--line-delay", type=number(-0.01, 0.01), metavar="S", help="rolling shutter, a row")
+        add("--stamp-at", choices=INSTANTS,
+            help="the instant of the exposure that the stamps mark (default: middle)")  # fmt: skip
+        add("--stamp-offset", type=number(-1e10, 1e10), metavar="S",
+            help="added to the stamps; negative if they are late")  # fmt: skip
 
 
 def add_save_calibration(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +73,7 @@ def camera_options(options: argparse.Namespace, index: int = 0, count: int = 1) 
     for flag, files in (("--camera", options.camera), ("--dark", options.dark)):
         if len(files) not in (0, count):
             raise InputError(f"give {flag} once for each camera: {count}, not {len(files)}")
+    check_exposure(options.exposure, options.period)
     return CameraOptions(
         camera_file=options.camera[index] if options.camera else "",
         dark_file=options.dark[index] if options.dark else "",
@@ -76,6 +82,8 @@ def camera_options(options: argparse.Namespace, index: int = 0, count: int = 1) 
         line_delay_s=options.line_delay,
         bayer=options.bayer or "",
         time_zone=options.time_zone or (UNKNOWN_ZONE if _needs_utc(options) else "local"),
+        stamp_at=options.stamp_at or "middle",
+        stamp_offset_s=options.stamp_offset,
     )
 
 

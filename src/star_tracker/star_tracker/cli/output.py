@@ -22,7 +22,7 @@ _ATTITUDE_KEYS = (
 )  # fmt: skip
 _RATE_KEYS = (
     "rate_rad_s", "rate_covariance", "rate_time", "rate_method", "rate_reason", "chord",
-    "relative_quaternion_xyzw", "relative_to_time", "rate_verified", "rate_cause",
+    "relative_quaternion_xyzw", "relative_to_time", "rate_verified", "rate_cause", "time_sigma_s",
 )  # fmt: skip
 _RATE_HEADING = f"{'rate °/s about x, y, z':>29} {'by':>5} "
 _HEADING = (
@@ -57,6 +57,7 @@ def _rate_record(report: Report | InputError) -> Record:
         "rate_time": rate.stamp_ns / 1e9,
         "rate_method": rate.method,
         "rate_verified": rate.verified,
+        "time_sigma_s": rate.stamp_sigma_s if rate.method == "gyro" else None,
     }
 
 

@@ -24,8 +24,11 @@ from star_tracker.io.calibration import (
 )
 from star_tracker.io.sequence import CameraOptions, Recording, read_recording
 from star_tracker.model.camera import Camera
+from star_tracker.rate.stamps import LONG_EXPOSURE
 from star_tracker.settings import Settings
 from star_tracker.tracker import Tracker
+
+_LONG_EXPOSURES = 2  # frames in a row; one alone may have had a late stamp before it
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -75,6 +78,7 @@ def run(options: argparse.Namespace) -> int:
         if target:
             stack.callback(_save_calibration, tracker, target)
         printer = Printer(total, options.json, with_rate=True)
+        long_exposures = 0
         for name, frame in frames:
             if isinstance(frame, InputError):
                 printer.complain(frame)
@@ -82,6 +86,10 @@ def run(options: argparse.Namespace) -> int:
                 continue
             report = frame if isinstance(frame, InputError) else tracker.process(frame)
             record = make_record(name, report, with_rate=True)
+            is_long = (record["rate_reason"] or "").startswith(LONG_EXPOSURE)
+            long_exposures = long_exposures + 1 if is_long else 0
+            if options.exposure and long_exposures == _LONG_EXPOSURES:
+                printer.complain(InputError(f"--exposure: {record['rate_reason']}"))
             printer.show(record)
             for file in files:
                 file.add(record)

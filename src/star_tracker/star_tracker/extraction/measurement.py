@@ -104,6 +104,7 @@ def measure(
         exposure_s=frame.exposure_s,
         line_delay_s=frame.line_delay_s,
         timed=frame.timed,
+        stamp_resolution_s=frame.stamp_resolution_s,
         blinded=image.blinded,
         pointing_covariance_rad2=frame.pointing_covariance_rad2,
         colours=None if colours is None else colours[order],

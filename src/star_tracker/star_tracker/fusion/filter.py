@@ -32,6 +32,7 @@ _SCALE_ERROR_TIME_S = 1.0  # a scale error is treated as noise that stays the sa
 _OUTLIER_CHI2 = 25.0  # with 3 degrees of freedom, one good measurement in 65,000 is further off
 _MAX_REJECTIONS = 3  # in a row; chance would never do that, so it is the filter that is wrong
 _SAME_STAMP_NS = 1000  # a rate's stamp is half a gap, and was rounded
+_WORSE_STAMPS = 2.0  # chosen: a learned σ wavers by less from frame to frame
 _MAX_WAITING_FRAMES = 50  # ahead of the gyro: the whole history at 10 frames a second
 _MAX_NOTICES = 10  # bounds the memory if nobody reads them
 _MAX_RATE_RAD_S = 1000.0  # far beyond any MEMS gyro's range, and far below an overflow
@@ -80,6 +81,7 @@ class KalmanFilter:
         self._delayed: State | None = None
         self._attitude_ns: int | None = None  # of the last frame whose attitude was taken
         self._rejections = 0
+        self._stamp_sigma_s = 0.0
         self.current: State | None = None
         self.notices: deque[str] = deque(maxlen=_MAX_NOTICES)
 
@@ -121,8 +123,11 @@ class KalmanFilter:
             return
         before = self._delayed
         state, transition = self._advance(measured.stamp_ns)
+        if measured.stamp_sigma_s is not None:
+            state = self._learn_stamps(state, measured.stamp_sigma_s, before.stamp_ns)
         if measured.since_ns is None:
-            state = self._take_attitude(state, measured)
+            covariance = measured.covariance_rad2 + self._mistiming(state, self._stamp_sigma_s**2)
+            state = self._take_attitude(state, replace(measured, covariance_rad2=covariance))
         elif (
             abs(measured.since_ns - before.stamp_ns) < _SAME_STAMP_NS
             # A turn from a frame whose attitude was taken would count that frame's stars twice.
@@ -133,6 +138,21 @@ class KalmanFilter:
         for earlier, later in pairwise(self._samples):
             state = self._propagate(state, earlier, later, later.stamp_ns)[0]
         self.current = state
+
+    def _mistiming(self, state: State, variance_s2: float) -> Array:
+        """An attitude whose time is off by δt is off by ω δt."""
+        rate_rad_s = self._samples[0].rate_rad_s - state.bias_rad_s
+        return np.outer(rate_rad_s, rate_rad_s) * variance_s2
+
+    def _learn_stamps(self, state: State, sigma_s: float, last_ns: int) -> State:
+        """If the stamps turn out far worse than was thought, so is what they have taught."""
+        before_s, self._stamp_sigma_s = self._stamp_sigma_s, sigma_s
+        if not (state.has_attitude and sigma_s > _WORSE_STAMPS * before_s):
+            return state
+        covariance, mistiming = state.covariance.copy(), self._mistiming(state, sigma_s**2)
+        covariance[:3, :3] += mistiming
+        covariance[3:, 3:] += 2 * mistiming / max((state.stamp_ns - last_ns) / 1e9, sigma_s) ** 2
+        return replace(state, covariance=covariance)
 
     def _restart(self, sample: GyroSample) -> None:
         """The attitude is lost; the bias is kept as a place to start."""

@@ -24,12 +24,14 @@ class StarMeasurement:
         matrix: `icrs_from_body` for an attitude, and `earlier_body_from_body` for a turn.
         covariance_rad2: Of a small rotation about the body's axes.
         since_ns: For a turn, the earlier frame's stamp.
+        stamp_sigma_s: The σ of the frames' stamps; None if this frame does not say.
     """
 
     stamp_ns: int
     matrix: Array
     covariance_rad2: Array
     since_ns: int | None = None
+    stamp_sigma_s: float | None = None
 
 
 def star_measurement(
@@ -42,8 +44,10 @@ def star_measurement(
     of ω t taken through the right Jacobian of the exponential.
     """
     mount = body_from_camera
+    sigma_s = rate.stamp_sigma_s if rate and rate.method == "gyro" else None
     if attitude:
-        return StarMeasurement(stamp_ns, attitude[0] @ mount.T, mount @ attitude[1] @ mount.T)
+        covariance = mount @ attitude[1] @ mount.T
+        return StarMeasurement(stamp_ns, attitude[0] @ mount.T, covariance, None, sigma_s)
     if not rate or rate.method != "gyro":
         return None
     gap_ns = 2 * (stamp_ns - rate.stamp_ns)
@@ -51,4 +55,4 @@ def star_measurement(
     jacobian = mount @ right_jacobian(turn_rad) * gap_ns / 1e9
     covariance = jacobian @ rate.covariance_rad2_s2 @ jacobian.T
     turn = rotation_matrix(mount @ turn_rad)
-    return StarMeasurement(stamp_ns, turn, covariance, stamp_ns - gap_ns)
+    return StarMeasurement(stamp_ns, turn, covariance, stamp_ns - gap_ns, sigma_s)

@@ -139,6 +139,9 @@ class Identifier:
             and (guide.knows(camera) or camera in self._cameras)
         ):
             self.reset()
+        if isinstance(rate, NoResult) and rate.cause in (Cause.TORN, Cause.REPEATED):
+            self.guide = self.guide and replace(self.guide, stamp_ns=centroids.stamp_ns, stars=None)
+            return Identified(centroids, rate)
         learner = self._learner = self._learner or LensLearner(camera, self._starting_lens)
         measured = flip_if_mirrored(rate, centroids) if rate else None
         reading, centroids, solution = self._above_horizon(

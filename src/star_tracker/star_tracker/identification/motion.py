@@ -58,6 +58,7 @@ class SpinEstimator:
     def __init__(self) -> None:
         self.gap_s = 0.0  # between the last two solved frames
         self._frames = 0  # that were solved
+        self._stamp_variance_s2 = 0.0
         self._attitude: _Measured | None = None
         self._rate: _Measured | None = None
         self._acceleration: _Measured | None = None
@@ -77,6 +78,9 @@ class SpinEstimator:
            followed at once.
         """
         stamp_ns, before = centroids.stamp_ns, self._rate
+        if gyro and gyro.method == "gyro":
+            self._stamp_variance_s2 = gyro.stamp_sigma_s**2
+        self._stamp_variance_s2 = max(self._stamp_variance_s2, centroids.stamp_resolution_s**2 / 12)
         rate = self._rate = self._mean_rate(stamp_ns, orientation, gyro, tracked)
         self._acceleration, self._frames = None, self._frames + 1
         if not rate:
@@ -98,7 +102,14 @@ class SpinEstimator:
             acceleration, doubt = np.zeros(3), _UNKNOWN_ACCELERATION_RAD_S2**2 * IDENTITY
             self._smoothed = None
         rate_rad_s = rate.value + acceleration * age_s
-        return Spin(rate_rad_s, rate.covariance + doubt * age_s**2, acceleration, doubt)
+        covariance = rate.covariance + doubt * age_s**2
+        if self._stamp_variance_s2:  # a prediction goes from one stamp to the next
+            covariance += self._mistiming(rate_rad_s, self.gap_s)
+        return Spin(rate_rad_s, covariance, acceleration, doubt)
+
+    def _mistiming(self, rate_rad_s: Array, gap_s: float) -> Array:
+        """The covariance that two uncertain stamps give a rate between them."""
+        return np.outer(rate_rad_s, rate_rad_s) * (2 * self._stamp_variance_s2 / gap_s**2)
 
     def _smooth(self, measured: _Measured, least_rad_s2: float) -> tuple[Array, Array]:
         """The acceleration to expect until the next frame, and its covariance."""
@@ -128,6 +139,7 @@ class SpinEstimator:
         gap_s = (stamp_ns - last.stamp_ns) / 1e9
         turn_rad = rotation_vector(last.value.T @ orientation.reference_from_image)
         covariance = (last.covariance + orientation.covariance_rad2) / gap_s**2
+        covariance += self._mistiming(turn_rad / gap_s, gap_s)
         return _Measured((last.stamp_ns + stamp_ns) // 2, turn_rad / gap_s, covariance)
 
     def smear(self, centroids: Centroids, spin: Spin | None) -> Smear | None:

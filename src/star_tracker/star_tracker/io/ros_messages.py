@@ -68,12 +68,14 @@ def frame_from_messages(
     size = raw.pixels.shape[1], raw.pixels.shape[0]
     camera = None
     if given := options.rectified_calibration if is_rectified else options.calibration:
-        return options.frame(raw, _seen_through(given, calibration, size, is_rectified))
+        return options.frame(
+            raw, _seen_through(given, calibration, size, is_rectified), is_file=False
+        )
     if calibration and not options.fov_deg:
         camera = _published_camera(calibration, size, is_rectified)
     if camera and info:
         camera = replace(camera, response=decode_response(info))
-    return options.frame(raw, camera)
+    return options.frame(raw, camera, is_file=False)
 
 
 def decode_image(message: Any) -> RawImage:

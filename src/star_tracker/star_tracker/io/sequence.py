@@ -15,6 +15,7 @@ from star_tracker.io.listing import list_images
 from star_tracker.io.movies.movie import Warn
 from star_tracker.io.movies.opening import open_movie
 from star_tracker.io.numbering import frame_numbers
+from star_tracker.io.stamping import INSTANTS, to_middle_s
 from star_tracker.io.stills.dates import time_zone, utc_from_local_ns
 from star_tracker.io.views import scaled_to
 from star_tracker.model.camera import MAX_FOV_DEG, Camera, check_fov
@@ -49,6 +50,12 @@ class CameraOptions:
     )
     time_zone: str = setting(
         "local", "of files' times that name none, such as +02:00; unknown refuses such files"
+    )
+    stamp_at: str = setting(
+        "middle", "the instant of the exposure that the source's stamps mark", choices=INSTANTS
+    )
+    stamp_offset_s: float = setting(
+        0.0, "added to the source's stamps; negative if they are late", range=(-1e10, 1e10)
     )
 
     def __post_init__(self) -> None:
@@ -103,7 +110,9 @@ class CameraOptions:
         stamp_ns = utc_from_local_ns(image.stamp_ns, time_zone(self.time_zone))
         return replace(image, stamp_ns=stamp_ns, local_time=False)
 
-    def frame(self, image: RawImage, camera: Camera | None = None) -> Frame:
+    def frame(
+        self, image: RawImage, camera: Camera | None = None, *, is_file: bool = True
+    ) -> Frame:
         """`camera` is that of a topic, if any, which has already given way to `calibration`."""
         image, darks = self._in_utc(image), self._darks
         height, width = image.pixels.shape[:2]
@@ -113,7 +122,7 @@ class CameraOptions:
         return Frame(
             darks.subtract(image, self.exposure_s or image.exposure_s) if darks else image.pixels,
             camera,
-            image.stamp_ns or 0,
+            self._middle_ns(image, is_file),
             self.exposure_s or image.exposure_s,
             self.line_delay_s or image.line_delay_s,
             self._bayer_of(image),
@@ -121,6 +130,15 @@ class CameraOptions:
             image.pointing_covariance_rad2,
             image.stamp_resolution_s,
         )
+
+    def _middle_ns(self, image: RawImage, is_file: bool) -> int:
+        if image.stamp_ns is None or not image.timed:
+            return image.stamp_ns or 0
+        readout_s = abs(self.line_delay_s or image.line_delay_s) * (len(image.pixels) - 1)
+        shift_s = to_middle_s(self.stamp_at, self.exposure_s or image.exposure_s, readout_s)
+        if is_file and self.stamp_at != "middle":  # its reader took the header's time for the start
+            shift_s -= image.exposure_s / 2
+        return image.stamp_ns + round(shift_s * 1e9) + round(self.stamp_offset_s * 1e9)
 
 
 def read_frame(path: str | Path, options: CameraOptions) -> Frame:

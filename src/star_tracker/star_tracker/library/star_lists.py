@@ -99,7 +99,7 @@ def rate_from_centroids(
         ("earlier_px", "later_px"), (earlier_px, later_px), _pair("fluxes", fluxes),
         _pair("errors_px", errors_px), (0, interval_ns), strict=True,
     )  # fmt: skip
-    gyro = StellarGyro()
+    gyro = StellarGyro(shortest_period_s=0.0)
     for name, positions_px, own_fluxes, own_errors_px, stamp_ns in lists:
         centroids = _centroids(name, positions_px, own_fluxes, own_errors_px, camera, settings)[0]
         if fluxes is None:  # all alike, so that brightness rules no match out

@@ -17,7 +17,7 @@ BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 # Simulated time and computers without a clock count from 0, which is not really 1970.
 _FIRST_REAL_STAMP_NS = 631_152_000 * 10**9  # 1990
-_LAST_REAL_STAMP_NS = 4_102_444_800 * 10**9  # 2100
+LAST_REAL_STAMP_NS = 4_102_444_800 * 10**9  # 2100
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def channel_tile(bayer: str) -> Array:
 
 
 def is_real_date(stamp_ns: int) -> bool:
-    return _FIRST_REAL_STAMP_NS <= stamp_ns < _LAST_REAL_STAMP_NS
+    return _FIRST_REAL_STAMP_NS <= stamp_ns < LAST_REAL_STAMP_NS
 
 
 def _how_resized(size: tuple[int, int], camera: Camera) -> str:

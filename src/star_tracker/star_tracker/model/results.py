@@ -25,6 +25,8 @@ class Cause(Enum):
     NO_EARLIER_FRAME = "no earlier frame"
     NO_CALIBRATION = "no calibration"
     CLOCK = "clock trouble"
+    REPEATED = "repeated picture"
+    TORN = "torn frame"
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class Centroids:
         masked_share: Of the frame that is plainly not sky, such as the sunlit Earth. For a frame
             read in windows, it is that of the last one searched.
         cutouts: The pixels around the brightest stars, while the tracker is learning the spot.
+        stamp_resolution_s: As in the frame.
     """
 
     camera: Camera
@@ -106,6 +109,7 @@ class Centroids:
     false_match_probability: float = 0.0
     masked_share: float = 0.0
     cutouts: tuple[Cutout, ...] = ()
+    stamp_resolution_s: float = 0.0
 
     def __len__(self) -> int:
         return len(self.positions_px)
@@ -154,6 +158,8 @@ class Rate:
         sign_known: False for one frame's arcs, which look the same whichever way the camera turns.
         verified: Whether the spots that were followed are catalogue stars. If not, they may be
             anything that moves as one, such as town lights.
+        stamp_sigma_s: The σ of the frames' stamps, as learned so far; 0 if they are exact. The
+            covariance allows for it.
     """
 
     rate_rad_s: Array
@@ -163,6 +169,7 @@ class Rate:
     star_count: int
     sign_known: bool = True
     verified: bool = False
+    stamp_sigma_s: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

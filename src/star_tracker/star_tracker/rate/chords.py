@@ -36,6 +36,11 @@ class ChordEstimator:
     def reset(self) -> None:
         self._history = History()
 
+    def skip(self, why: NoResult) -> NoResult:
+        """For a frame that has this in place of centroids. It is the frame's result."""
+        self._history.skip(why)
+        return why
+
     def estimate(self, centroids: Centroids, guide: Guide | None = None) -> Rate | NoResult:
         history = self._history
         pair = history.advance(centroids, guide)
@@ -47,15 +52,13 @@ class ChordEstimator:
             if found := pair.match(predictions, min_stars=_MIN_CHORDS):
                 if (refusal := history.refusal(guide, len(found.later))) is not None:
                     return refusal
+                interval = history.interval(pair, found, centroids, predictions)
+                if isinstance(interval, NoResult):
+                    return interval
                 turn = chord_turn(pair, found, self._weighted)
-                from_lens = lens_covariance(pair, found)
+                from_lens, stars = lens_covariance(pair, found), min(len(found.later), _CHORDS)
                 rate = rate_of_turn(
-                    turn,
-                    pair,
-                    centroids,
-                    "chord",
-                    min(len(found.later), _CHORDS),
-                    history.follows_stars,
+                    turn, pair, interval, centroids, "chord", stars, history.follows_stars
                 )
         if not rate and (arc := arc_rate(centroids)):
             rate = history.signed(arc)

@@ -11,8 +11,10 @@ from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate, RelativeAttitude
 from star_tracker.rate.anchoring import anchored
+from star_tracker.rate.clock import Interval
 from star_tracker.rate.history import History, as_published, lens_covariance, rate_of_turn
 from star_tracker.rate.relative import RelativeTracker
+from star_tracker.rate.stamps import SHORTEST_PERIOD_S
 
 _STILL_PX = 0.7  # a hot pixel's fitted place wanders by less
 _RESOLVED_WIDTH_PX = 0.65  # sharper spots that stand still may all be hot pixels
@@ -23,9 +25,6 @@ _CLUTTERED_DEPTH = 60
 _RIVAL_SPOTS = 4  # fewer could be satellites, or a chance match in a cluster
 _RICH_SPOTS = 12  # of which several are in both frames, if the fields overlap by half
 _RIVAL_CHI2, _LENS_SHARE = 16.0, 0.02  # 4σ, allowing for a lens that stretches the turn
-# The clock has jumped if the gap is unlike the last, the turn is over 7σ from what the stamps
-# predict, and five times further from that than from what the last gap predicts.
-_UNLIKE_GAP_SHARE, _JUMP_CHI2, _JUMP_CHI2_RATIO = 0.3, 50.0, 25.0
 
 
 class StellarGyro:
@@ -36,12 +35,18 @@ class StellarGyro:
     better prediction, and says which spots are stars.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, shortest_period_s: float = SHORTEST_PERIOD_S) -> None:
+        """Stamps that are closer than `shortest_period_s` are taken to be in the wrong unit."""
+        self._shortest_period_s = shortest_period_s
         self.reset()
 
     def reset(self) -> None:
-        self._history, self._relative = History(), RelativeTracker()
-        self._last_gap_s = 0.0
+        self._history, self._relative = History(self._shortest_period_s), RelativeTracker()
+
+    def skip(self, why: NoResult) -> NoResult:
+        """For a frame that has this in place of centroids. It is the frame's result."""
+        self._history.skip(why)
+        return why
 
     def estimate(
         self, centroids: Centroids, hint: Rate | NoResult | None = None, guide: Guide | None = None
@@ -50,21 +55,23 @@ class StellarGyro:
         history, relative, from_lens = self._history, None, None
         coarse = flip_if_mirrored(hint, centroids) if hint else None
         pair = history.advance(centroids, guide)
-        found = pair if isinstance(pair, NoResult) else self._match(pair, centroids, coarse, guide)
-        if isinstance(found, Correspondence) and isinstance(pair, FramePair):
-            rate = rate_of_turn(
-                found.turn, pair, centroids, "gyro", len(found.later), history.follows_stars
-            )
+        match = pair if isinstance(pair, NoResult) else self._match(pair, centroids, coarse, guide)
+        if not isinstance(match, NoResult) and isinstance(pair, FramePair):
+            found, interval = match
+            stars, verified = len(found.later), history.follows_stars
+            rate = rate_of_turn(found.turn, pair, interval, centroids, "gyro", stars, verified)
             relative = self._relative.update(pair, found, centroids)
             from_lens = lens_covariance(pair, found)
+        elif isinstance(match, NoResult) and match.cause in (Cause.TORN, Cause.REPEATED):
+            return match, None
         elif (arc := self._arc(centroids, guide, pair.gap_s if pair else 0.0)) and arc.sign_known:
             rate = arc
         else:
-            assert isinstance(found, NoResult)
-            if arc and found.cause == Cause.NO_MATCH:
+            assert isinstance(match, NoResult)
+            if arc and match.cause == Cause.NO_MATCH:
                 speed = f"{np.degrees(np.linalg.norm(arc.rate_rad_s)):.1f}°/s"
-                found = replace(found, reason=f"arcs show {speed}, but not which way")
-            return found, None
+                match = replace(match, reason=f"arcs show {speed}, but not which way")
+            return match, None
         history.last_rate = rate
         return as_published(rate, centroids, from_lens), relative
 
@@ -80,7 +87,7 @@ class StellarGyro:
 
     def _match(
         self, pair: FramePair, centroids: Centroids, hint: Rate | None, guide: Guide | None
-    ) -> Correspondence | NoResult:
+    ) -> tuple[Correspondence, Interval] | NoResult:
         earlier_ns = centroids.stamp_ns - round(pair.gap_s * 1e9)
         predictions = self._history.predictions(centroids, pair.gap_s, hint)
         if guide and (lock := guide.lock) and lock.spin and centroids.smear:
@@ -98,23 +105,12 @@ class StellarGyro:
                 refusal = _doubt(pair, found, centroids, predictions)
             if refusal is not None:
                 return refusal
-        last_gap_s, self._last_gap_s = self._last_gap_s, pair.gap_s
-        if self._clock_jumped(found.turn, pair.gap_s, last_gap_s):
-            self._last_gap_s, self._history.last_rate = 0.0, None
-            return NoResult(Cause.CLOCK, "clock trouble: the stamps jumped, but the sky did not")
+        interval = self._history.interval(pair, found, centroids, predictions)
+        if isinstance(interval, NoResult):
+            return interval
         if guide and guide.lock and guide.stars and self._history.follows_stars:
-            return anchored(pair, found, guide.lock)
-        return found
-
-    def _clock_jumped(self, turn: Turn, gap_s: float, last_gap_s: float) -> bool:
-        """Whether the sky turned as in the usual period, though the stamps say otherwise."""
-        last = self._history.last_rate
-        if not last or not last_gap_s or abs(gap_s / last_gap_s - 1) < _UNLIKE_GAP_SHARE:
-            return False
-        precision = np.linalg.inv(turn.covariance_rad2 + last.covariance_rad2_s2 * gap_s**2)
-        misses = turn.vector_rad - np.outer((gap_s, last_gap_s), last.rate_rad_s)
-        chi2_by_stamps, chi2_by_last_gap = (misses @ precision * misses).sum(axis=1)
-        return bool(chi2_by_stamps > _JUMP_CHI2 + _JUMP_CHI2_RATIO * chi2_by_last_gap)
+            found = anchored(pair, found, guide.lock)
+        return found, interval
 
 
 def _doubt(

@@ -20,10 +20,14 @@ from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.camera import measures_angles
 from star_tracker.model.guide import Guide
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate
+from star_tracker.rate import stamps
+from star_tracker.rate.clock import FrameClock, Interval
+from star_tracker.rate.tearing import picture_fault
 
 # An arc takes the sign of a rate this recent and this alike. To have reversed since, the camera
 # would have had to stop and come back to the same speed.
 _SIGN_MEMORY_S, _SIGN_CHANGE_SHARE = 2.0, 0.3
+_MOST_TORN_PAIRS = 2  # with one earlier frame, after which that is the suspect
 _SHOULD_MATCH_SPOTS = 5  # so many stars are nearly always identified
 # σ of a turn's change from one frame to the next. A larger one is still found, by RANSAC.
 _CHANGE_PX, _CHANGE_SHARE = 2.0, 0.02
@@ -36,8 +40,13 @@ class _Earlier(NamedTuple):
 
 
 class History:
-    def __init__(self) -> None:
+    def __init__(self, shortest_period_s: float = stamps.SHORTEST_PERIOD_S) -> None:
+        self._shortest_period_s, self._clock = shortest_period_s, FrameClock()
         self._earlier: _Earlier | None = None
+        self._paired: _Earlier | None = None  # the last pair's earlier frame
+        self._last_gap_s = self._resolution_s = 0.0
+        self._is_suspect = False  # whether the last pair's turn was at odds with its stamps
+        self._repeats = self._torn_pairs = 0  # in a row
         self._last_stamp_ns: int | None = None
         self.follows_stars = False  # whether the last pair's earlier spots are catalogue stars
         self.last_rate: Rate | None = None  # of the image as stored, mirrored or not
@@ -52,9 +61,15 @@ class History:
             return NoResult(Cause.CLOCK, "no times: give the frames' period")
         last_ns, self._last_stamp_ns = self._last_stamp_ns, centroids.stamp_ns
         if centroids.stamp_ns == last_ns:
-            return NoResult(Cause.CLOCK, "clock trouble: the stamp is repeated")
+            self._repeats += 1
+            return NoResult(
+                Cause.CLOCK, "clock trouble: the stamp is repeated; if it is coarse, give --period"
+            )
+        if self._repeats and last_ns is not None:
+            self._resolution_s, self._repeats = stamps.resolution_s(last_ns, centroids.stamp_ns), 0
         if went_back := last_ns is not None and centroids.stamp_ns < last_ns:
             self._earlier = self.last_rate = None
+            self._clock, self._last_gap_s = FrameClock(), 0.0
         stars = guide.stars if guide and guide.stamp_ns == last_ns and not went_back else None
         if stars and guide and guide.camera.size == camera.size:
             points = Points(camera, stars.positions_px, stars.covariances_px2)
@@ -73,11 +88,50 @@ class History:
             return NoResult(Cause.NO_CALIBRATION, "no calibration or field of view")
         if not measures_angles(camera):
             return NoResult(Cause.NO_CALIBRATION, "a fisheye needs a calibration or a solved frame")
-        before, self.follows_stars = earlier.view, earlier.are_stars
+        fault = stamps.unit_fault(earlier.stamp_ns, centroids.stamp_ns, self._shortest_period_s)
+        if fault is not None:
+            return fault
+        self._paired, before, self.follows_stars = earlier, earlier.view, earlier.are_stars
         if before.points.camera is not camera:  # the lens may have been learned in between
             before = replace(before, points=before.points._replace(camera=camera))
         lens = guide.lens if guide and guide.knows(camera) else None
         return FramePair(before, view, (centroids.stamp_ns - earlier.stamp_ns) / 1e9, lens)
+
+    def skip(self, why: NoResult) -> None:
+        """Note a frame that had no centroids. If it shared pixels with the last, that may have
+        been the one at fault, and is kept only if its own pair bore it out."""
+        is_shared = why.cause in (Cause.TORN, Cause.REPEATED)
+        if (is_shared and self._is_suspect) or (why.cause == Cause.TORN and not self._paired):
+            self._earlier = self._last_stamp_ns = None
+
+    def interval(
+        self, pair: FramePair, found: Correspondence, centroids: Centroids, predictions: list[Turn]
+    ) -> Interval | NoResult:
+        """The time that the last pair's turn took, or why it gives no rate."""
+        assert self._paired
+        last, gap_s, last_gap_s = self.last_rate, pair.gap_s, self._last_gap_s
+        expected = last and Turn(last.rate_rad_s * gap_s, last.covariance_rad2_s2 * gap_s**2)
+        share = min(last_gap_s / gap_s, 1) or 1
+        if (fault := picture_fault(pair, found, expected, share, predictions)) is not None:
+            # Pair the next frame with the earlier one, unless that may itself be the bad one.
+            self._torn_pairs += fault.cause == Cause.TORN
+            if self._torn_pairs < _MOST_TORN_PAIRS:
+                self._earlier = self._paired
+            return fault
+        self._torn_pairs, self._last_gap_s, turn = 0, gap_s, found.turn.vector_rad
+        if (fault := stamps.ambiguity(turn, gap_s, last, last_gap_s, centroids)) is not None:
+            self.last_rate = None
+            return fault
+        resolution_s = centroids.stamp_resolution_s or self._resolution_s
+        interval = self._clock.measure(
+            self._paired.stamp_ns, centroids.stamp_ns, found.turn, resolution_s
+        )
+        self._is_suspect = not interval
+        if isinstance(interval, NoResult):
+            self.last_rate = None
+            return interval
+        fault = stamps.exposure_fault(centroids.exposure_s, interval)
+        return interval if fault is None else fault
 
     def predictions(
         self, centroids: Centroids, gap_s: float, hint: Rate | None = None
@@ -89,7 +143,10 @@ class History:
             if rate:
                 turn = rate.rate_rad_s * gap_s
                 change = (_CHANGE_PX * pixel) ** 2 + _CHANGE_SHARE**2 * turn.dot(turn)
-                turns.append(Turn(turn, rate.covariance_rad2_s2 * gap_s**2 + change * IDENTITY))
+                spread = rate.covariance_rad2_s2 * gap_s**2 + change * IDENTITY
+                if sigma_s := self._clock.stamp_sigma_s:
+                    spread += 2 * sigma_s**2 * np.outer(rate.rate_rad_s, rate.rate_rad_s)
+                turns.append(Turn(turn, spread))
                 if not rate.sign_known:
                     turns.append(turns[-1]._replace(vector_rad=-turn))
         return turns or [Turn(np.zeros(3), (_CHANGE_PX * pixel) ** 2 * IDENTITY)]
@@ -116,11 +173,17 @@ class History:
 
 
 def rate_of_turn(
-    turn: Turn, pair: FramePair, centroids: Centroids, method: str, stars: int, verified: bool
-) -> Rate:
+    turn: Turn, pair: FramePair, interval: Interval, centroids: Centroids, method: str, stars: int,
+    verified: bool,
+) -> Rate:  # fmt: skip
+    """ω = θ / t, whose covariance is (P + ω ωᵀ σ²) / t² for a time t that is good to σ."""
     stamp_ns = centroids.stamp_ns - round(pair.gap_s * 1e9 / 2)
-    covariance = (turn.covariance_rad2 + turn.covariance_rad2.T) * (0.5 / pair.gap_s**2)
-    return Rate(turn.vector_rad / pair.gap_s, covariance, stamp_ns, method, stars, True, verified)
+    length_s, sigma_s, stamp_sigma_s = interval
+    rate_rad_s = turn.vector_rad / length_s
+    covariance = (turn.covariance_rad2 + turn.covariance_rad2.T) * (0.5 / length_s**2)
+    if sigma_s:
+        covariance += np.outer(rate_rad_s, rate_rad_s) * (sigma_s / length_s) ** 2
+    return Rate(rate_rad_s, covariance, stamp_ns, method, stars, True, verified, stamp_sigma_s)
 
 
 def lens_covariance(pair: FramePair, found: Correspondence) -> Array | None:

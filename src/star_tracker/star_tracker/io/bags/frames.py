@@ -11,6 +11,7 @@ from star_tracker.io.bags.topics import companion_topic, image_topic, is_rectifi
 from star_tracker.io.bags.types import CAMERA_INFO, FRAME_INFO, IMU, deserialize
 from star_tracker.io.ros_messages import ByStamp, frame_from_messages, stamp_ns
 from star_tracker.io.sequence import CameraOptions, Recording
+from star_tracker.io.stamping import OneCamera
 from star_tracker.model.frame import Frame
 
 # A recorder may store an image before the messages that describe it. Reading further ahead finds
@@ -42,7 +43,7 @@ class BagCamera:
 
     def play(self, imu: str | None = None) -> Iterator[tuple[str, Frame | InputError | ImuMessage]]:
         """Named frames, and between them the messages of the topic `imu`, as recorded."""
-        index = 0
+        index, others, one_camera = 0, 0, OneCamera()
         for item, calibration, info in self._joined(imu):
             if isinstance(item, ImuMessage):
                 yield "", item
@@ -51,6 +52,8 @@ class BagCamera:
             try:
                 if isinstance(item, InputError):
                     raise item
+                others += one_camera.is_other(item.header.frame_id)
+                one_camera.check(item.header.frame_id)
                 frame = frame_from_messages(
                     item, calibration, info, self._options, self.is_rectified
                 )
@@ -58,7 +61,8 @@ class BagCamera:
                 yield name, InputError(f"{name}: {error}")
             else:
                 if self._period_s:
-                    frame = replace(frame, stamp_ns=round(index * self._period_s * 1e9), timed=True)
+                    numbered_ns = round((index - others) * self._period_s * 1e9)
+                    frame = replace(frame, stamp_ns=numbered_ns, timed=True)
                 yield name, frame
             index += 1
 
