@@ -25,6 +25,7 @@ from star_tracker_benchmarks import (
     sparse,
     speed,
     stale_lens,
+    video,
 )
 from star_tracker_benchmarks.harness import Plan, Table
 
@@ -49,6 +50,7 @@ EXPERIMENTS: dict[str, Callable[[Plan], Table | None]] = {
     "stale-lens": stale_lens.at_rest,
     "stale-lens-flown": stale_lens.flown,
     "honesty": honesty.on_real_sky,
+    "video": video.compression,
     "arrays": cameras.stacking,
     "calibration": cameras.calibration,
     "colour": colour.ratios,

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 from recordings import (
     START_NS,
+    flight,
     noise,
     rate_sigmas,
     read_movie,
@@ -103,6 +104,22 @@ def test_track_gives_rates(tmp_path, capsys, name):
     assert [each["file"] for each in records] == [f"{path}#{number}" for number in range(4)]
     assert all(each["solved"] for each in records)
     assert rate_sigmas(records).max() < 5
+
+
+def test_rates_stay_honest_when_the_encoder_holds_slow_stars_still(tmp_path, capsys):
+    rate_deg_s = (0.009, -0.007, 0.0)  # 0.04 px a frame
+    pictures = [frame.pixels.astype("u1") for frame, _ in flight(8, rate_deg_s)]
+    path = write_video(tmp_path / "sky.mp4", pictures, "libx264", crf="32")
+    records = [each for each in tracked(capsys, path)[0] if each["rate_rad_s"]]
+    sigmas = rate_sigmas([None, *records], rate_deg_s)
+    assert len(sigmas) >= 4
+    assert sigmas.max() < 5
+
+
+@pytest.mark.parametrize(("codec", "is_so"), [("ffv1", False), ("mjpeg", False), ("mpeg4", True)])
+def test_only_lossy_prediction_widens_the_errors(tmp_path, codec, is_so):
+    images, _ = read_movie(write_video(tmp_path / "a.avi", noise(4), codec))
+    assert {image.inter_coded for image in images} == {is_so}
 
 
 def test_calibrate_spreads_its_frames_through_a_sequence(tmp_path, capsys, monkeypatch):

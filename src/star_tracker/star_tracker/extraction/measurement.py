@@ -111,6 +111,7 @@ def measure(
         colour_covariances=None if colour_covariances is None else colour_covariances[order],
         smear=smear,
         masked_share=image.masked_share,
+        inter_coded=frame.inter_coded,
     )
     return centroids, order
 

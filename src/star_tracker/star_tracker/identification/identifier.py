@@ -26,6 +26,7 @@ from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.camera import Camera
 from star_tracker.model.directions import Orientation
 from star_tracker.model.guide import Guide, IdentifiedStars, Lock, Spin
+from star_tracker.model.inter_coding import widened_attitude
 from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Attitude, Cause, Centroids, NoResult, Rate
 from star_tracker.model.spot import Spot
@@ -123,7 +124,8 @@ class Identifier:
         if learner.correction or not solution.bears_out_lens:
             solution = self._learn(learner, centroids, solution)[1]
         spots = SpotLearner(self._starting_spot)
-        return Identified(centroids, spots.with_shared_error(solution.attitude))
+        attitude = spots.with_shared_error(solution.attitude)
+        return Identified(centroids, widened_attitude(attitude, centroids))
 
     def track(
         self,
@@ -188,6 +190,7 @@ class Identifier:
             centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,
             self._cluttered_frames > 0, lock, lens, self.spot, self._spots.wants_cutouts,
         )  # fmt: skip
+        attitude = widened_attitude(attitude, centroids)
         return Identified(centroids, self._spin.at_mid_exposure(attitude, learned))
 
     def _learn(

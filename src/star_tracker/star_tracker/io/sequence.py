@@ -129,6 +129,7 @@ class CameraOptions:
             image.timed,
             image.pointing_covariance_rad2,
             image.stamp_resolution_s,
+            image.inter_coded,
         )
 
     def _middle_ns(self, image: RawImage, is_file: bool) -> int:

@@ -35,6 +35,8 @@ class Frame:
         pointing_covariance_rad2: An error of the whole image, as a stack of cameras has.
         stamp_resolution_s: The step to which the source truncates its stamps, such as 1 for
             EXIF's whole seconds.
+        inter_coded: Whether it is of a lossy video that predicts frames from one another, as
+            H.264 does. The stated errors are then wider.
     """
 
     pixels: Array
@@ -46,6 +48,7 @@ class Frame:
     timed: bool = True
     pointing_covariance_rad2: Array | None = None
     stamp_resolution_s: float = 0.0
+    inter_coded: bool = False
 
     def __post_init__(self) -> None:
         check_pixels(self.pixels)

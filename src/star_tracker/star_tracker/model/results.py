@@ -84,6 +84,7 @@ class Centroids:
         window_count: How many windows were read; 0 if the whole frame was searched.
         false_match_probability: That the windows hold something other than the expected stars;
             0 if the whole frame was searched.
+        inter_coded: As in the frame.
         masked_share: Of the frame that is plainly not sky, such as the sunlit Earth. For a frame
             read in windows, it is that of the last one searched.
         cutouts: The pixels around the brightest stars, while the tracker is learning the spot.
@@ -107,6 +108,7 @@ class Centroids:
     mirrored: bool = False
     window_count: int = 0
     false_match_probability: float = 0.0
+    inter_coded: bool = False
     masked_share: float = 0.0
     cutouts: tuple[Cutout, ...] = ()
     stamp_resolution_s: float = 0.0

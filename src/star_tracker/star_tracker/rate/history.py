@@ -19,6 +19,7 @@ from star_tracker.maths.matching import Points
 from star_tracker.maths.rates import arc_rate, flip_if_mirrored
 from star_tracker.model.camera import measures_angles
 from star_tracker.model.guide import Guide
+from star_tracker.model.inter_coding import widened_rate
 from star_tracker.model.results import Cause, Centroids, NoResult, Rate
 from star_tracker.rate import stamps
 from star_tracker.rate.clock import FrameClock, Interval
@@ -201,6 +202,7 @@ def as_published(rate: Rate, centroids: Centroids, lens_rad2_s2: Array | None) -
 
     Until that is learned, it is as unsure as the focal length, whose tolerance is 2σ.
     """
+    rate = widened_rate(rate, centroids)
     if lens_rad2_s2 is None and (tolerance := centroids.camera.focal_tolerance):
         sideways = rate.rate_rad_s * (1, 1, 0) * tolerance / 2
         lens_rad2_s2 = np.outer(sideways, sideways)

@@ -17,6 +17,7 @@ from star_tracker.maths.geometry import MIRROR_SIGNS, Array
 from star_tracker.maths.matching import match_rotation
 from star_tracker.maths.projection import shutter_of
 from star_tracker.model.directions import Directions, Orientation
+from star_tracker.model.inter_coding import widened_attitude
 from star_tracker.model.lens import LensEstimate
 from star_tracker.model.results import Centroids, RelativeAttitude
 
@@ -81,7 +82,7 @@ class RelativeTracker:
         matrix, covariance, errors, reference_ns = chained
         if errors is not None:
             covariance = covariance + errors @ errors.T
-        attitude = RelativeAttitude(matrix, covariance, reference_ns)
+        attitude = widened_attitude(RelativeAttitude(matrix, covariance, reference_ns), centroids)
         return _unmirrored(attitude) if centroids.mirrored else attitude
 
 

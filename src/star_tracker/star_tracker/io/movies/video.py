@@ -43,7 +43,7 @@ def open_video(path: Path, container: str, warn: Warn) -> Movie:
     with _opened(path, container) as (video, stream):
         check_size(stream.codec_context.width, stream.codec_context.height)
         packets = islice(_packets(video, stream), _SAMPLED_PACKETS)
-        sample = [(_ticks(packet, container), packet.size) for packet in packets]
+        sample = [(_ticks(packet, container), packet.is_keyframe) for packet in packets]
         times = sorted({ticks for ticks, _ in sample if ticks is not None})
         if not times:
             raise InputError("cut short before its first frame" if cut else "holds no frames")
@@ -52,9 +52,10 @@ def open_video(path: Path, container: str, warn: Warn) -> Movie:
         if len(sample) < _SAMPLED_PACKETS:
             count = len(sample)
         check_count(count)
+        inter_coded = stream.codec_context.codec.lossy and not all(key for _, key in sample)
     if cut:
         warn("cut short, or never closed: it is read as far as it goes")
-    return Movie(count, _images(path, container, clock, cut))
+    return Movie(count, _images(path, container, clock, cut, inter_coded))
 
 
 @contextmanager
@@ -99,7 +100,7 @@ def _clock(stream: Any, times: list[int]) -> _Clock:
     return _Clock(tick_s, 1 / rate, not any(clock.read(ticks - times[0])[1] for ticks in times))
 
 
-def _images(path: Path, container: str, clock: _Clock, cut: bool) -> Images:
+def _images(path: Path, container: str, clock: _Clock, cut: bool, inter_coded: bool) -> Images:
     first, last, number = None, None, -1
     period_ticks = clock.period_s / clock.tick_s
     with _opened(path, container) as (video, stream):
@@ -115,7 +116,10 @@ def _images(path: Path, container: str, clock: _Clock, cut: bool) -> Images:
             first, last = ticks if first is None else first, ticks
             if is_sound:
                 stamp_ns, step_s = clock.read(ticks - first)
-                yield number, RawImage(_pixels(frame), stamp_ns, stamp_resolution_s=step_s)
+                image = RawImage(
+                    _pixels(frame), stamp_ns, stamp_resolution_s=step_s, inter_coded=inter_coded
+                )
+                yield number, image
             else:
                 yield number, InputError("damaged, or predicted from a damaged frame")
 

@@ -32,6 +32,7 @@ class RawImage:
     timed: bool = True
     pointing_covariance_rad2: Array | None = None
     stamp_resolution_s: float = 0.0  # the step to which the source truncates its stamps
+    inter_coded: bool = False
     local_time: bool = False  # the stamp is a wall clock's, in a zone that the file does not name
     day_ns: int | None = None  # noon, if the file gives a day but no time
     bottom_up: bool | None = False  # whether the first row is the picture's lowest; None if unsaid
