@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from flights import TURN_DEG_S, sky
 from helpers import attitude_of, render, run_json, simulator
+from recordings import sky_pictures, tracked, write_video
 from ros_helpers import CONFIG, declared_parameters, xyzw
 from star_tracker.io.bags.writer import BagWriter
 
@@ -145,6 +146,12 @@ def test_replay_gives_the_offline_numbers_after_a_further_reading(bench, tmp_pat
     assert Extractor(Settings()).extract(first).smear  # the flakes', in the first reading
     assert not Tracker().solve(first).centroids.smear
     assert_replay_gives(records, bench, tmp_path, options)
+
+
+def test_replay_of_a_video_gives_the_offline_numbers(bench, tmp_path, capsys):
+    path = write_video(tmp_path / "sky.mkv", sky_pictures(), "libx264")
+    records, _ = tracked(capsys, path)
+    assert_replay_gives(records, bench, path, ("--camera", tmp_path / "camera.yaml"))
 
 
 def assert_replay_gives(records, bench, folder, options):

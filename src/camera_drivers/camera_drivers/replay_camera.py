@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sensor_msgs.msg import Imu
+from std_msgs.msg import Bool
 from tqdm import tqdm
 
 from star_tracker.errors import InputError
@@ -68,6 +69,7 @@ class ReplayCamera(TrackerNode):
         self._last_imu_ns, self._imu_due_s = 0, 0.0
         self._frames = FramePublisher(self, self.declare(FrameName).frame_id)
         self._timing = self.create_publisher(Timing, "camera_timing", _QUEUE)
+        self._coding = self.create_publisher(Bool, "inter_coded", _QUEUE)
         self._awaited_ns, self._answered = -1, threading.Event()
         self.counters["unreadable"] = 0
         self.create_subscription(Solution, "solution", self._on_solution, _QUEUE)
@@ -127,6 +129,8 @@ class ReplayCamera(TrackerNode):
             if resolution_s := frame.stamp_resolution_s:
                 stamped = header(frame.stamp_ns, self._frames.frame_id)
                 self._timing.publish(Timing(header=stamped, resolution_s=resolution_s))
+            if frame.inter_coded:
+                self._coding.publish(Bool(data=True))
             self._frames.publish(frame)
             while not self._answered.wait(_POLL_S) and not self.stopping.is_set():
                 if time.monotonic() > sent_s + _RESULT_TIMEOUT_S:

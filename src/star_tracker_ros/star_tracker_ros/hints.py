@@ -2,6 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
+
+from std_msgs.msg import Bool
 
 from star_tracker.io.ros_messages import stamp_ns
 from star_tracker.model.guide import Guide
@@ -51,20 +54,25 @@ class Hints:
 
 
 class CentroidReader:
-    """Reads centroids, and adds the resolution that their camera last stated for its stamps."""
+    """Reads centroids, and adds what their camera last said of its stamps and its compression."""
 
     def __init__(self, node: TrackerNode) -> None:
-        self._resolution_s = 0.0
-        node.create_subscription(msg.Timing, "camera_timing", self._receive, RESULT_QUEUE)
+        self._said: dict[str, Any] = {}
+        node.create_subscription(msg.Timing, "camera_timing", self._on_timing, RESULT_QUEUE)
+        node.create_subscription(Bool, "inter_coded", self._on_coding, RESULT_QUEUE)
 
-    def _receive(self, timing: msg.Timing) -> None:
-        self._resolution_s = timing.resolution_s
+    def _on_timing(self, timing: msg.Timing) -> None:
+        resolution_s = timing.resolution_s if timing.resolution_s > 0 else 0.0
+        self._said = self._said | {"stamp_resolution_s": resolution_s}
+
+    def _on_coding(self, message: Bool) -> None:
+        self._said = self._said | {"inter_coded": message.data}
 
     def read(self, message: msg.Centroids) -> Centroids | NoResult:
         centroids = read_centroids(message)
-        if isinstance(centroids, NoResult) or not self._resolution_s > 0:
+        if isinstance(centroids, NoResult) or not self._said:
             return centroids
-        return replace(centroids, stamp_resolution_s=self._resolution_s)
+        return replace(centroids, **self._said)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -85,6 +85,13 @@ def test_an_interrupted_run_leaves_the_old_table_and_no_plot(folder, monkeypatch
     assert len(Path("old.csv").read_text("utf-8-sig").splitlines()) == 3
 
 
+def test_a_table_goes_to_a_redirected_output(folder, capfd):
+    assert main(["track", "frames", "--camera", "camera.yaml", "--csv", "/dev/stdout"]) == 1
+    printed = capfd.readouterr().out
+    assert "no attitude" in printed
+    assert "file,time,solved" in printed
+
+
 def test_a_full_disk_leaves_the_old_plot(tmp_path, monkeypatch):
     save_figure(Figure((1, 1)), tmp_path / "a.png")
     before = contents(tmp_path)

@@ -59,6 +59,7 @@ WRITERS = {
     "pages.tif": write_pages,
     "packed.tif": lambda path, pictures: write_pages(path, pictures, compression="zlib"),
     "stack.tif": lambda path, pictures: tifffile.imwrite(path, pictures, photometric="minisblack"),
+    "channels.tif": lambda path, pictures: tifffile.imwrite(path, pictures, imagej=True),
     "imagej.tif": lambda path, pictures: tifffile.imwrite(
         path, pictures, imagej=True, truncate=True, metadata={"axes": "TYX"}
     ),
@@ -179,6 +180,13 @@ def test_a_cut_file_is_read_up_to_the_cut(samples, tmp_path, name):
         assert np.array_equal(image.pixels, same.pixels)
     assert len(warnings) == 1
     assert f"{name}: cut short" in warnings[0]
+
+
+def test_a_cut_between_extensions_is_noticed(samples, tmp_path):
+    (tmp_path / "a.fits").write_bytes((samples / "extensions.fits").read_bytes()[: 2880 * 10 - 9])
+    images, warnings = read_movie(tmp_path / "a.fits")
+    assert len(images) == 3
+    assert "cut short" in warnings[0]
 
 
 def test_an_mp4_without_its_index_is_refused_by_name(tmp_path):

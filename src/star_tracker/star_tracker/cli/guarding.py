@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from star_tracker.errors import InputError
+from star_tracker.io.outputs import is_stream
 from star_tracker.io.own_outputs import is_own_output
 
 _FILE_OPTIONS = (
@@ -32,10 +33,10 @@ def check_outputs(
     for path in paths:
         if path.is_dir():
             raise InputError(f"{path}: is a folder, where the name of a file to write was expected")
-        if path.exists() and not path.is_file():  # such as /dev/stdout
-            continue
         if (identity := _identity(path)) in read:
             raise InputError(f"{path}: refusing to overwrite an input")
+        if is_stream(path):
+            continue
         if identity in written:
             raise InputError(f"{path}: two outputs cannot share one file")
         written.add(identity)
@@ -66,7 +67,7 @@ def _named_files(options: argparse.Namespace) -> list[Path]:
 def _make_room(path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     places = [path] if path.exists() else []
-    if path.is_file() or not path.exists():
+    if not is_stream(path):
         places.append(path.resolve().parent)
     if not all(os.access(place, os.W_OK) for place in places):
         raise InputError(f"{path}: Permission denied")

@@ -135,7 +135,7 @@ class Identifier:
         budget: Budget | None = None,
     ) -> Identified:
         """`rate` is the gyro's. It gives a place to start, and undoes a rolling shutter's skew."""
-        guide, camera = self.guide, centroids.camera
+        guide, camera, first = self.guide, centroids.camera, centroids
         if guide and not (
             centroids.stamp_ns >= guide.stamp_ns
             and (guide.knows(camera) or camera in self._cameras)
@@ -190,7 +190,7 @@ class Identifier:
             centroids.stamp_ns, guide.given_camera, camera, attitude.mirrored, stars, False,
             self._cluttered_frames > 0, lock, lens, self.spot, self._spots.wants_cutouts,
         )  # fmt: skip
-        attitude = widened_attitude(attitude, centroids)
+        attitude = widened_attitude(attitude, first)
         return Identified(centroids, self._spin.at_mid_exposure(attitude, learned))
 
     def _learn(

@@ -18,6 +18,7 @@ MARK = "star-tracker output"
 EXIF_SOFTWARE = 305
 _FORMATS = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg", ".pdf": "pdf", ".svg": "svg"}
 _DPI = 110
+_OPEN_FILES = ("/dev/stdout", "/dev/stderr", "/dev/fd/")
 
 
 @contextmanager
@@ -29,8 +30,8 @@ def whole_file(path: str | Path, what: str) -> Iterator[IO[bytes]]:
     target = Path(os.path.realpath(path))  # a link stays one
     partial = target.with_name(f".star-tracker-{uuid4().hex[:8]}.partial")
     try:
-        if os.path.exists(path) and not os.path.isfile(path):  # a pipe cannot be replaced
-            with open(path, "wb") as file:
+        if is_stream(path):
+            with open(path, "ab") as file:
                 yield file
             return
         if target.exists():
@@ -49,6 +50,12 @@ def whole_file(path: str | Path, what: str) -> Iterator[IO[bytes]]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def is_stream(path: str | Path) -> bool:
+    """A pipe or a device cannot be replaced, nor can the file that the shell has opened for us."""
+    is_open = os.path.abspath(path).startswith(_OPEN_FILES)
+    return is_open or (os.path.exists(path) and not os.path.isfile(path))
 
 
 def write_whole(path: str | Path, content: str | bytes, what: str) -> None:

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 from star_tracker.model.results import Attitude, Centroids, Rate, RelativeAttitude
 
-# Of each σ. They bring the worst frames of simulated videos, 8.6σ and 12.3σ off, within 5σ.
-_ATTITUDE_FACTOR, _RATE_FACTOR = 2.0, 2.5
+# Of each σ. Without it, the worst frames of simulated videos are 11σ to 12σ off.
+_FACTOR = 2.5
 
 Oriented = TypeVar("Oriented", Attitude, RelativeAttitude)
 
@@ -19,10 +19,10 @@ Oriented = TypeVar("Oriented", Attitude, RelativeAttitude)
 def widened_attitude(attitude: Oriented, centroids: Centroids) -> Oriented:
     if not centroids.inter_coded:
         return attitude
-    return replace(attitude, covariance_rad2=attitude.covariance_rad2 * _ATTITUDE_FACTOR**2)
+    return replace(attitude, covariance_rad2=attitude.covariance_rad2 * _FACTOR**2)
 
 
 def widened_rate(rate: Rate, centroids: Centroids) -> Rate:
     if not centroids.inter_coded:
         return rate
-    return replace(rate, covariance_rad2_s2=rate.covariance_rad2_s2 * _RATE_FACTOR**2)
+    return replace(rate, covariance_rad2_s2=rate.covariance_rad2_s2 * _FACTOR**2)

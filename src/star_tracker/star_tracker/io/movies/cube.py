@@ -32,7 +32,7 @@ _RATE_KEYS = ("FPS", "FRAMERAT")
 _DATE_COLUMNS = ("DATE-AVG", "DATE-OBS", "DATE_OBS", "MJD-AVG", "MJD-OBS", "MJD_OBS", "MJD", "JD")
 _TIME_COLUMNS = ("TIME", "TIMESTAMP")
 _NOT_FRAMES = re.compile("ERR|VAR|UNC|SIG|DQ|MASK|BPM|WHT|WEIGHT|DARK|FLAT|BIAS")  # by EXTNAME
-_SAMPLED_TIMES = 64
+_SAMPLED_TIMES, _BLOCK_BYTES = 64, 2880
 
 Clock = Callable[[int], Timing]  # of a cube's plane
 
@@ -63,6 +63,8 @@ def open_cube(path: Path, warn: Warn) -> Movie:
             warn("its three planes are taken as frames, not as colours")
             clock = _table(path, first, 3) or _cadence(first.cards)
             return Movie(3, _planes(first.read(), clock))
+    if count > first.frame_count and not is_packed and path.stat().st_size % _BLOCK_BYTES:
+        return Movie(count, _then_cut(_images(path, _cadence(first.cards))))
     tabled = _table(path, first, first.frame_count) if first.frame_count > 1 else None
     return Movie(count, _images(path, tabled or _cadence(first.cards)))
 
@@ -111,6 +113,12 @@ def _images(path: Path, clock: Clock, most: int | None = None) -> Images:
                 count += 1
             if most:
                 return
+
+
+def _then_cut(images: Images) -> Images:
+    """No header says how many extensions there are, so a cut between two shows only by length."""
+    yield from images
+    raise InputError("it ends within a FITS block")
 
 
 def _cadence(cards: Cards) -> Clock:

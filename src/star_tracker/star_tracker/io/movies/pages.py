@@ -35,7 +35,9 @@ def open_pages(path: Path, warn: Warn) -> Movie:
             raise InputError("truncated or damaged: the TIFF file holds no page")
         first = max(pages, key=lambda page: page.imagewidth * page.imagelength)
         check_size(first.imagewidth, first.imagelength)
-        if (file.imagej_metadata or {}).get("channels", 1) > 1:
+        stack = file.imagej_metadata or {}
+        # tifffile calls a stack's only axis channels, unless it is told otherwise.
+        if 1 < stack.get("channels", 1) < stack.get("images", 1):
             raise InputError("a stack of several channels is not one sequence")
         count, clock, claimed = len(file.pages), _clock(file, first), _claimed(file, first)
         check_count(count)
