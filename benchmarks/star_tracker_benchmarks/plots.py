@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from star_tracker.io.outputs import save_figure
 from star_tracker_benchmarks.harness import Table
 
 
@@ -47,4 +48,4 @@ def draw(name: str, table: Table, folder: Path) -> None:
     figure = Figure(figsize=(8, 3), layout="constrained")
     PLOTS[name](figure, table)
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=100)
+    save_figure(figure, folder / f"{name}.png", dpi=100)

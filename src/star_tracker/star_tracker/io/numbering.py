@@ -82,6 +82,8 @@ def _parts(names: Sequence[str]) -> list[Parts]:
 def _steps(values: Sequence[Decimal], period_s: float) -> list[int] | None:
     """How many steps each gap is, or None if the values do not count."""
     times_s = _times_s(values)
+    if times_s and not any(period_s / 2 <= b - a <= period_s * 2 for a, b in pairwise(times_s)):
+        times_s = None  # a counter that only looks like a time
     gaps = [later - earlier for earlier, later in pairwise(times_s or values)]
     if not gaps or min(gaps) <= 0:
         return None
@@ -89,7 +91,7 @@ def _steps(values: Sequence[Decimal], period_s: float) -> list[int] | None:
     single = [gap for gap in gaps if gap < least * Decimal("1.5")]
     step = median_low(single)
     # In whole seconds, a period of 1.4 s shows as gaps of 1 and 2, with nothing missing.
-    if times_s and step == 1 and period_s != 1:
+    if times_s and step == 1 and 1 < period_s < 2:
         return None
     counts = [round(gap / step) for gap in gaps]
     are_whole = all(abs(gap / step - n) <= _STEP_SLACK for gap, n in zip(gaps, counts, strict=True))

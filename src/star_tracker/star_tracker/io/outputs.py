@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # It goes in a PNG's or JPEG's Software, a PDF's or SVG's Creator, and a FITS header's CREATOR.
 MARK = "star-tracker output"
-EXIF_SOFTWARE = 305
+_EXIF_SOFTWARE = 305
 _FORMATS = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg", ".pdf": "pdf", ".svg": "svg"}
 _DPI = 110
 _OPEN_FILES = ("/dev/stdout", "/dev/stderr", "/dev/fd/")
@@ -81,5 +81,5 @@ def _marked_exif() -> bytes:
     from PIL import Image
 
     exif = Image.Exif()
-    exif[EXIF_SOFTWARE] = MARK
+    exif[_EXIF_SOFTWARE] = MARK
     return exif.tobytes()
