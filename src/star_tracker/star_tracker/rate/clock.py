@@ -27,6 +27,7 @@ _NEAR_WHOLE = 0.15  # of a frame, for the speed's change from one frame to the n
 _UNLIKE_SHARE, _JUMP_CHI2, _JUMP_CHI2_RATIO = 0.3, 50.0, 25.0
 _JITTER_JUMPS = 2  # in the window; one alone is a step of the clock
 _STEADY_STEPS = 4  # chosen
+_SAME_CHI2 = 12.0  # about one steady frame in 30 passes it, and is then examined in full
 _SURE_SIGMAS = 5.0
 _STEADY_SHARE = 0.02  # chosen: a speed that changes by less in a frame does not double in the next
 # The share of the stamps' unevenness that is real, and how likely each is before the sky is seen.
@@ -86,6 +87,23 @@ class FrameClock:
         self._even = _WINDOW  # the newest steps, whose stamps are as good as evenly spaced
         self._period_s = self._scatter_s = 0.0  # of the steady clock, and the stamps' σ about it
         self._shown_resolution_s = 0.0
+
+    def goes_on(self, earlier_ns: int, later_ns: int, turn: Turn) -> bool:
+        """Take a pair at once if the stamps are exact, and its gap and turn are as the last's."""
+        last = self._last_turn
+        if not (last and earlier_ns == self._last_ns and self._even >= _WINDOW):
+            return False
+        gap_s, before = (later_ns - earlier_ns) / 1e9, self._steps[-1]
+        if abs(gap_s - before.gap_s) > _ROUNDING_S or self.stamp_sigma_s:
+            return False
+        ratio = _ratio(turn, last)
+        if ratio.chi2(1) > _SAME_CHI2:
+            return False
+        self._last_turn, self._last_ns = turn, later_ns
+        sigma = ratio.sigma if ratio.sigma < _USABLE_RATIO_SIGMA else math.inf
+        self._steps.append(_Step(gap_s, before.periods, 0.0, ratio.value - 1, sigma))
+        self._counted = min(self._counted + 1, _WINDOW)
+        return True
 
     def measure(
         self, earlier_ns: int, later_ns: int, turn: Turn, resolution_s: float = 0.0
@@ -226,10 +244,9 @@ def _change(ratio: float) -> float:
 def _ratio(turn: Turn, last: Turn) -> _Ratio:
     """By weighted least squares over the axes, in floats since it is on every frame's path."""
     old_old = old_new = new_new = 0.0
-    variances = (turn.covariance_rad2 + last.covariance_rad2).diagonal().tolist()
-    for new, old, variance in zip(
-        turn.vector_rad.tolist(), last.vector_rad.tolist(), variances, strict=True
-    ):
+    for axis in range(3):
+        new, old = turn.vector_rad.item(axis), last.vector_rad.item(axis)
+        variance = turn.covariance_rad2.item(axis, axis) + last.covariance_rad2.item(axis, axis)
         old_old += old * old / variance
         old_new += old * new / variance
         new_new += new * new / variance

@@ -111,6 +111,13 @@ class History:
         """The time that the last pair's turn took, or why it gives no rate."""
         assert self._paired
         last, gap_s, last_gap_s = self.last_rate, pair.gap_s, self._last_gap_s
+        if (
+            last
+            and centroids.exposure_s <= gap_s
+            and not (centroids.stamp_resolution_s or self._resolution_s or self._torn_pairs)
+            and self._clock.goes_on(self._paired.stamp_ns, centroids.stamp_ns, found.turn)
+        ):
+            return Interval(gap_s)
         expected = last and Turn(last.rate_rad_s * gap_s, last.covariance_rad2_s2 * gap_s**2)
         share = min(last_gap_s / gap_s, 1) or 1
         if (fault := picture_fault(pair, found, expected, share, predictions)) is not None:
