@@ -64,8 +64,9 @@ def _tracked(
 ) -> Learned:  # fmt: skip
     camera, tracker = with_learned(camera, Learned(defects=defects)), Tracker(settings)
     # A frame's stars are cut out only after one is solved, and its defects count at the next.
+    # With their times, the two that come twice would be refused as repeated pictures.
     for number in (numbers[0], *numbers, numbers[-1]):
-        tracker.process(replace(read(number), camera=camera))
+        tracker.process(replace(read(number), camera=camera, timed=False))
     return learned_of(tracker.camera)
 
 
