@@ -14,6 +14,9 @@ from star_tracker.imaging.fitting import FLUX, new_stars
 from star_tracker.imaging.gallery import Exhibit, Gallery
 from star_tracker.imaging.spot_correction import Correction
 from star_tracker.model.spot import Cutout
+from star_tracker.simulation.hard_scenes import scene_named
+from star_tracker.simulation.motion import Motion, random_attitude
+from star_tracker.simulation.render import Simulator
 
 RING = ring(3.0)
 
@@ -127,6 +130,15 @@ def saturation(light, positions):
 @pytest.mark.parametrize("alter", [hot_pixels, companions, saturation])
 def test_what_is_not_the_lens_is_not_learned(alter):
     assert misfit(watch(Tracker(), RING, range(9), alter=alter).spot, RING) < 0.04
+
+
+@pytest.mark.parametrize("scene", ["aged", "glare"])
+def test_clutter_in_every_picture_is_not_taken_for_the_lens(scene):
+    motion = Motion.steady(random_attitude(np.random.default_rng(1)), np.radians([1.5, 2.4, 1]))
+    tracker = Tracker()
+    for frame, _ in Simulator(scene_named(scene), motion, 1).frames(4):
+        assert tracker.process(frame).attitude
+        assert tracker.spot is None
 
 
 def test_streaks_teach_the_spot():

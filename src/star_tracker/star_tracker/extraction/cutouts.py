@@ -6,12 +6,14 @@ from functools import lru_cache
 import numpy as np
 
 from star_tracker.imaging.background import ceiling_of, to_mono
+from star_tracker.imaging.defects import sharpest_core
 from star_tracker.imaging.fitting import new_stars
 from star_tracker.imaging.paths import directions, give_shape, lengths_px
 from star_tracker.maths.geometry import Array, median
 from star_tracker.model.frame import Frame
 from star_tracker.model.results import Centroids
 from star_tracker.model.spot import Cutout, learning_radius_px
+from star_tracker.native import kernels
 
 # All chosen.
 _MOST_CUTOUTS = 24  # a star teaches by the square of its flux, so fainter ones add little
@@ -50,7 +52,10 @@ def cut_out(
         sky, noise = _sky(pixels)
         if peak < ceiling_of(top, float(sky.mean())):
             noise = max(noise, noise_floor)
-            cutouts.append(Cutout(positions_px[star], lows[star], pixels - sky, noise))
+            pixels -= sky
+            # Hits and hot pixels that the map lacks go too, as they do in windows.
+            kernels.erase_hits(noise, sharpest_core(centroids.spot_width_px, False), pixels)
+            cutouts.append(Cutout(positions_px[star], lows[star], pixels, noise))
         if len(cutouts) == _MOST_CUTOUTS:
             break
     return tuple(cutouts)

@@ -27,6 +27,7 @@ from star_tracker.settings import Settings
 # noise. A search costs five to ten locked frames, so this adds about a quarter to the mean.
 _SURVEY_FRAMES = 30
 _RIDGED_SHARE = 0.25  # of a frame behind spokes, from which a window's flat background will not do
+_FEW_RIDGES_SHARE = 0.05  # of a frame, up to which its stars' pictures are fit to learn from
 _PLENTY_SHARE = 0.5  # of the last frame's stars; with fewer in the windows, a search may find more
 _CONFIRMING_SHARE, _SAME_STAR_PX = 0.75, 2.0  # a search that misses more was misled by clutter
 _SAME_READING_SHARE = 0.5  # of the identified stars; a reading that lacks more was not the one used
@@ -75,7 +76,9 @@ class Extractor:
         spot = guide.spot if guide else self._starting_spot
         self._spot = spot if is_fitted and spot and spot.size_px == frame.camera.size else None
         centroids = self._read(frame, guide)
-        if guide and guide.wants_cutouts and is_fitted and self._sensor:
+        # Behind the spokes of a glare, a star's picture shows the spokes.
+        is_plain = self._sensor and not self._sensor.ridged_share > _FEW_RIDGES_SHARE
+        if guide and guide.wants_cutouts and is_fitted and is_plain and self._sensor:
             cutouts = cut_out(frame, centroids, self._sensor.noise_floor, self.defects.sharp_px)
             centroids = replace(centroids, cutouts=cutouts)
         self._remember(centroids.smear)

@@ -22,7 +22,7 @@ from star_tracker.imaging.fitting import FLUX, WIDTH_PRIOR_SHARE, measure_optics
 from star_tracker.imaging.gallery import FREE_WIDTH_SHARE, Gallery
 from star_tracker.imaging.spot_centre import centre_doubt, centre_offsets_px
 from star_tracker.imaging.spot_correction import SIDE, Correction
-from star_tracker.maths.geometry import Array
+from star_tracker.maths.geometry import Array, median
 from star_tracker.model.spot import (
     Spot,
     field_grid_px,
@@ -37,6 +37,7 @@ _ROUNDS = 4  # at most, of each kind
 _SETTLED_SHARE = 1e-4  # of the spot's energy; a round that changes less is the last of its kind
 _GAUSSIAN_SHARE = 1e-3  # of it; a smaller correction gains nothing
 _ROUND_SHARE = 1e-3  # of it; a lens that departs less from round is taken for round
+_REAL_SHARE = 0.2  # of a real correction's gain, which three in four bright stars must show
 _TAPER_PX = 1.5  # over which the correction fades out towards the rim
 _CAPPED_PERCENTILE = 95  # of the weights, so that no few stars decide
 _USUAL_PERCENTILE, _UNUSUAL_RATIO = 85, 2.0  # a misfit this many times the usual is not the lens's
@@ -61,15 +62,19 @@ def fit_spot(gallery: Gallery) -> Spot | None:
         spot, weights = _corrected(round_spot, gallery, gaussian.radius_px, is_round=False)
         if np.count_nonzero(weights) < _FEWEST_STARS:
             return None
-        if _difference(spot, round_spot, gallery, weights) < _ROUND_SHARE:
+        is_small = _difference(spot, round_spot, gallery, weights) < _ROUND_SHARE
+        if is_small or not _helps(spot, round_spot, gallery):
             spot = round_spot
             break
         if is_first:
             # The round fit took some of the departure for its own, so it starts again without it.
             departure = spot.tables_at(gallery.places_px) - round_spot.tables_at(gallery.places_px)
             start = replace(start, tables=_sum(start.tables, departure.mean(axis=0)[None]))
-    if _difference(spot, gaussian, gallery, weights) < _GAUSSIAN_SHARE and not is_undersampled:
-        return None
+    is_small = _difference(spot, gaussian, gallery, weights) < _GAUSSIAN_SHARE
+    if is_small or not _helps(spot, gaussian, gallery):
+        if not is_undersampled:
+            return None
+        spot = spot if is_small else replace(gaussian, radius_px=spot.radius_px)
     return _finished(
         spot,
         gallery,
@@ -121,6 +126,23 @@ def _difference(spot: Spot, other: Spot, gallery: Gallery, weights: Array) -> fl
         flat, terms = tables.reshape(len(tables), -1), field_terms(gallery.field, len(tables))
         energies.append(np.sum((flat @ flat.T) * ((terms.T * weights) @ terms)))
     return float(energies[0] / energies[1])
+
+
+def _helps(spot: Spot, plainer: Spot, gallery: Gallery) -> bool:
+    """Whether what the spot adds is in most stars' pictures, and not in a few that are dirty.
+
+    If it changes a star as drawn by d, the squares of that star's residuals fall by Σ d² when d is
+    real, and rise by as much when it is not.
+    """
+    fits = []
+    for each in (plainer, spot):
+        gallery.fit(each)
+        fits.append(gallery.compare(each, learning_radius_px(plainer.width_px))[0])
+    before, after = (np.square((gallery.pictures - drawn) * gallery.is_real) for drawn in fits)
+    changes = np.square((fits[1] - fits[0]) * gallery.is_real).sum(axis=(1, 2))
+    gains = (before - after).sum(axis=(1, 2)) / np.maximum(changes, 1e-30)
+    snrs = gallery.stars["snr"]
+    return bool(np.percentile(gains[snrs >= median(snrs)], 25) > _REAL_SHARE)
 
 
 def _is_lopsided(spot: Spot, gallery: Gallery, weights: Array) -> bool:
