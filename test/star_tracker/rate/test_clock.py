@@ -81,6 +81,13 @@ def test_a_frame_that_is_lost_between_even_stamps_gives_no_double_rate():
     assert [each.length_s for each in found] == pytest.approx([0.2] * len(found))
 
 
+def test_a_pause_under_a_still_sky_is_no_jump_of_the_clock():
+    stamps_s = np.array([0, 0.2, 0.4, 0.6, 7.0])
+    for seed in range(20):
+        found = intervals(0 * stamps_s, stamps_s, np.random.default_rng(seed))
+        assert found[-1].length_s == pytest.approx(6.4)
+
+
 def test_a_step_of_a_jittery_clock_costs_one_interval():
     rng = np.random.default_rng(0)
     stamps_s = STEADY_S + rng.uniform(0, 0.02, FRAMES) + 30 * (STEADY_S > 3.1)

@@ -58,7 +58,9 @@ class _Ratio(NamedTuple):
     across_chi2: float
 
     def chi2(self, expected: float) -> float:
-        return ((self.value - expected) / self.sigma) ** 2 + self.across_chi2
+        """With the σ that the expected ratio would have, as it stretches the last turn's error."""
+        variance = self.sigma**2 * _spread(expected) / _spread(self.value)
+        return (self.value - expected) ** 2 / variance + self.across_chi2
 
     def belies(self, stretch: float) -> bool:
         """Whether the sky turned as it did before, though the stamps' gap changed by this."""
@@ -253,9 +255,15 @@ def _ratio(turn: Turn, last: Turn) -> _Ratio:
     if not old_old:
         return _Ratio(0.0, math.inf, new_new)
     value = old_new / old_old
-    # The turns share a frame, whose error lengthens one and shortens the other.
-    sigma = math.sqrt((1 + abs(value) + value**2) / 2 / old_old)
-    return _Ratio(value, sigma, new_new - value * old_new)
+    return _Ratio(value, math.sqrt(_spread(value) / old_old), new_new - value * old_new)
+
+
+def _spread(ratio: float) -> float:
+    """The variance of θ − r θ₀ over that of θ and θ₀ together.
+
+    The turns share a frame, whose error lengthens one and shortens the other.
+    """
+    return (1 + abs(ratio) + ratio**2) / 2
 
 
 def _lacks_frames(step: _Step, before: _Step) -> bool:
