@@ -74,7 +74,9 @@ def _offline_ms(groups: list[list[Frame]], period_s: float) -> float:
     tracker, stacker, times_ms = Tracker(), CameraArray(4, Settings()), []
     for number in range(_WARM_FRAMES + 30):
         start_s = time.perf_counter()
-        frames = [replace(frame, stamp_ns=number * 10**8) for frame in groups[number % len(groups)]]
+        frames = [
+            replace(frame, stamp_ns=number * 2 * 10**8) for frame in groups[number % len(groups)]
+        ]
         stacked = stacker.stack(dict(enumerate(frames))).frame if len(frames) > 1 else None
         tracker.process(stacked or frames[0])
         if number >= _WARM_FRAMES:
@@ -85,7 +87,11 @@ def _offline_ms(groups: list[list[Frame]], period_s: float) -> float:
 
 def _measure(load: _Load) -> tuple[object, ...]:
     simulators = unlike_cameras(load.scene, Motion.steady(pointing(40, 20)), load.cameras, seed=0)
-    groups = [[simulator.render(0)[0] for simulator in simulators] for _ in range(_DISTINCT_FRAMES)]
+    exposure_s = min(load.scene.exposure_s, 1 / load.rate_hz)  # as stated; a longer one is refused
+    groups = [
+        [replace(simulator.render(0)[0], exposure_s=exposure_s) for simulator in simulators]
+        for _ in range(_DISTINCT_FRAMES)
+    ]
     offline_ms = [_offline_ms(groups, period_s) for period_s in (0, 1 / load.rate_hz)]
 
     node, executor = rclpy.create_node("load", namespace="benchmark"), SingleThreadedExecutor()
