@@ -10,6 +10,7 @@ from scipy.ndimage import map_coordinates
 from helpers import sigmas_off, simulator
 from odd_spots import NOISE, comet, crooked, glimpse, misses_px, paint, plain, ring, stretched
 from star_tracker import Settings, Tracker
+from star_tracker.identification import spot_learner
 from star_tracker.imaging.fitting import FLUX, new_stars
 from star_tracker.imaging.gallery import Exhibit, Gallery
 from star_tracker.imaging.spot_correction import Correction
@@ -87,6 +88,18 @@ def test_a_gaussian_lens_gets_no_spot_and_is_soon_left_alone():
     tracker = watch(Tracker(), plain(1.1), range(7))
     assert tracker.spot is None
     assert not tracker.process(glimpse(plain(1.1), 7)[0]).centroids.cutouts
+
+
+def test_the_same_stars_are_not_learned_from_for_ever(monkeypatch):
+    """Each time would hold up a live graph."""
+    fits, tracker, camera = [], Tracker(), simulator("array", 1)
+    monkeypatch.setattr(spot_learner, "fit_spot", lambda gallery: fits.append(len(gallery)))
+    frames = [camera.render(0.0)[0] for _ in range(8)]
+    for number in range(130):
+        tracker.process(replace(frames[number % 8], stamp_ns=number * 10**9))
+        if number == 10:
+            early = list(fits)
+    assert early and fits == early
 
 
 def test_a_spot_sharper_than_a_pixel_loses_its_pull_to_the_pixels():

@@ -22,7 +22,8 @@ from star_tracker.model.spot import Spot
 _MOST_EXHIBITS, _MOST_PIXELS = 400, 700_000  # which bound the time that learning takes
 _FEWEST_EXHIBITS = 12
 _MOST_COPIES = 8  # of one star, whose faint companions must not pass for part of the spot
-_RELEARN_SHARE = 0.7  # of the pictures last learned from; fewer new ones would change little
+_RELEARN_GROWTH = 1.7  # of the pictures or of their stars; fewer new ones would change little
+_STARTING_SHARE = 0.7  # of the stars of a spot from a file, which it takes to replace it
 _RESTING_FRAMES = 30  # between looks, once the spot is known
 _GAUSSIAN_EXHIBITS = 60  # that show no departure from a Gaussian are enough
 _WAKING_SHARE = 0.1  # of the spots' width; a frame that differs by more ends the rest
@@ -69,7 +70,8 @@ class SpotLearner:
     """Takes the solved frames of one camera in order. `spot` is None while a Gaussian will do.
 
     1. Ask for cutouts in every frame while they bring new stars, and then only now and again.
-    2. Learn afresh from all that are kept, each time that most of them are new.
+    2. Learn afresh from all that are kept, each time that they have nearly doubled. That happens
+       only a few times, which matters, as it holds up a live graph.
     3. If two frames running do not fit what was learned, the focus has changed: keep only those.
     """
 
@@ -78,7 +80,7 @@ class SpotLearner:
         self._exhibits: list[Exhibit] = []
         self._doubted: list[Exhibit] = []
         self._usual: Likeness | None = None  # of the stars last learned from
-        self._learned_count = self._new_count = self._resting_frames = 0
+        self._learned_count = self._learned_stars = self._resting_frames = 0
         # Of an error that all the stars of the last frame share.
         self._centre_sigma_px = start.centre_sigma_px if start else 0.0
         self._width_px = 0.0  # of the frame that last had cutouts
@@ -112,14 +114,11 @@ class SpotLearner:
                 self._doubted, self._resting_frames = batch, 0
                 return None
             self._start, self._exhibits, self._learned_count = None, self._doubted, 0
-            self._new_count = len(self._doubted)
         before, count, self._doubted = self.spot, len(self._exhibits), []
         self._exhibits = _newest(self._exhibits + batch)
-        self._new_count += len(batch)
-        if batch and self._new_count >= max(_RELEARN_SHARE * self._learned_count, _FEWEST_EXHIBITS):
+        if batch and self._has_grown():
             self._relearn(Gallery(self._exhibits, size_px))
-        is_gaussian = not self.spot and self._learned_count >= _GAUSSIAN_EXHIBITS
-        is_done = is_gaussian or len(self._exhibits) <= count
+        is_done = self._is_gaussian or len(self._exhibits) <= count
         self._resting_frames = _RESTING_FRAMES if is_done else 0
         if self.spot is before:
             return None
@@ -133,6 +132,20 @@ class SpotLearner:
         doubt_rad2 = (self._centre_sigma_px / attitude.camera.fx) ** 2 * np.diag([1.0, 1.0, 0.0])
         return replace(attitude, covariance_rad2=attitude.covariance_rad2 + doubt_rad2)
 
+    @property
+    def _is_gaussian(self) -> bool:
+        return not self.spot and self._learned_count >= _GAUSSIAN_EXHIBITS
+
+    @property
+    def _star_count(self) -> int:
+        return len({exhibit.star_id for exhibit in self._exhibits})
+
+    def _has_grown(self) -> bool:
+        count = len(self._exhibits)
+        has_more = count >= _RELEARN_GROWTH * self._learned_count and not self._is_gaussian
+        has_others = self._star_count >= _RELEARN_GROWTH * self._learned_stars
+        return count >= _FEWEST_EXHIBITS and (has_more or has_others)
+
     def _is_unlike(self, batch: list[Exhibit], size_px: tuple[int, int]) -> bool:
         usual = self._usual or (self.spot and Likeness(self.spot.width_px, 0.0, _STARTING_MISFIT))
         if not usual or len(batch) < _FEWEST_TELLING:
@@ -144,8 +157,8 @@ class SpotLearner:
 
     def _relearn(self, gallery: Gallery) -> None:
         """A spot from an earlier run stands until nearly as many different stars have been seen."""
-        self._learned_count, self._new_count = len(gallery), 0
-        if not (self._start and gallery.distinct_count < _RELEARN_SHARE * self._start.star_count):
+        self._learned_count, self._learned_stars = len(gallery), self._star_count
+        if not (self._start and gallery.distinct_count < _STARTING_SHARE * self._start.star_count):
             # Clutter may lead the fit to no spot at all, which must not cost the frame.
             with suppress(InputError, np.linalg.LinAlgError):
                 self.spot, self._start = fit_spot(gallery), None

@@ -38,6 +38,7 @@ _STARS_PER_TERM = 4  # with fewer, the polynomial would learn each star, and its
 _DEGREES = np.repeat(np.arange(MAX_DEGREE + 1), np.arange(MAX_DEGREE + 1) + 1)  # of each term
 _GRID = 1, 2  # the axes of a stack of tables
 _CYCLES = np.stack(np.meshgrid(*[fft.fftshift(fft.fftfreq(SIDE))] * 2))  # a cell, in x and y
+_WAVES = np.exp(-2j * np.pi * np.outer(np.arange(SIDE) - SIDE // 2, _CYCLES[0, 0]))
 _BLURS = np.sinc(_CYCLES).prod(axis=0) ** 2  # from sharing each pixel among four cells
 _BANDS = (np.hypot(*_CYCLES) * SIDE / _BAND_CELLS).astype(int)
 
@@ -119,8 +120,9 @@ class Correction:
 
 
 def _spectra(tables: Array) -> Array:
-    """With zero in the middle, as in the tables."""
-    return fft.fftshift(fft.fft2(fft.ifftshift(tables, _GRID)), _GRID)
+    """With zero in the middle, as in the tables. At this size, matrices beat an FFT."""
+    waves = _WAVES.astype(np.result_type(tables, np.complex64))
+    return waves @ (tables.reshape(-1, SIDE) @ waves).reshape(tables.shape)
 
 
 def _symmetries(turns: int) -> list[Array]:
