@@ -106,6 +106,14 @@ def test_geometric_voting(fov_deg, monkeypatch):
     assert sigmas_off(attitude, truth) < 4.5
 
 
+def test_voting_that_matches_nothing_gives_a_reason_and_no_error():
+    places = np.random.default_rng(0).uniform(10, 440, (20, 2))
+    pixels = np.random.default_rng(1).normal(100, 1, (450, 600))
+    pixels += draw_spots(pixels.shape, places, [500] * 20)
+    result = solve(pixels, fov_deg=18, settings=Settings(identification_method="voting"))
+    assert "did not match" in result.reason
+
+
 def test_the_wrong_field_of_view_is_named():
     result = solve(astropy_sky((450, 600), 10.0, 40.0, 0.0, 10.0, 7.5)[0], fov_deg=14)
     assert (result.refuted_fov_deg, result.fov_deg) == pytest.approx((14, 10), abs=0.01)

@@ -269,7 +269,8 @@ class Identifier:
         is_richer = len(next_try.centroids) > 2 * len(first_try.centroids)
         telling = next_try if is_richer or next_try.centroids.blinded else first_try
         why = telling.found
-        if not weak and self._doubts_field(telling, in_order, spare):
+        # Voting compares angles, so it cannot search without a field of view.
+        if not weak and method != "voting" and self._doubts_field(telling, in_order, spare):
             solver = solver_of(other_fields.of_any_field(telling.centroids), 1)
             if found := solver.lost_in_space([None], method, mirrored, spare):
                 return _Solved(0, telling.centroids, found)
